@@ -1,0 +1,137 @@
+package nlp_test
+
+import (
+	"context"
+	"errors"
+	"io"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/agentproto/agentproto/nlp"
+	"github.com/agentproto/agentproto/nlp/internal/wiretest"
+)
+
+type transportFunc func(context.Context, *nlp.Message) (*nlp.Message, error)
+
+func (f transportFunc) RoundTrip(ctx context.Context, m *nlp.Message) (*nlp.Message, error) {
+	return f(ctx, m)
+}
+
+func (transportFunc) Close() error { return nil }
+
+func pipeTo(t *testing.T, b *wiretest.Backend, limits nlp.Limits) nlp.Transport {
+	return nlp.Pipe(wiretest.Server(t, nlp.ServerConfig{Handler: b, Limits: limits}), wiretest.Peer("agent-a"))
+}
+
+func TestPipe(t *testing.T) {
+	b := new(wiretest.Backend)
+	client := wiretest.Client(t, pipeTo(t, b, nlp.Limits{}))
+	notices := client.Notices()
+	b.Publish(wiretest.Notice())
+	require.Equal(t, wiretest.Notice(), <-notices)
+	wiretest.CheckTransport(t, b, client)
+	_, open := <-notices
+	require.False(t, open)
+}
+
+func TestClientRunsOnceWhenRepliesAreLost(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := new(wiretest.Backend)
+		pipe, sent := pipeTo(t, b, nlp.Limits{}), 0
+		client := wiretest.Client(t, transportFunc(func(ctx context.Context, m *nlp.Message) (*nlp.Message, error) {
+			reply, err := pipe.RoundTrip(ctx, m)
+			if sent++; sent != 3 {
+				return nil, io.ErrUnexpectedEOF
+			}
+			return reply, err
+		}))
+		response, err := client.Execute(t.Context(), wiretest.Exec("once"))
+		require.NoError(t, err)
+		require.Equal(t, "once", response.Result.Stdout)
+		require.EqualValues(t, 1, b.Calls.Load())
+
+		_, err = client.Execute(t.Context(), wiretest.Exec("never answered"))
+		require.ErrorIs(t, err, io.ErrUnexpectedEOF)
+		require.Equal(t, 3+4, sent)
+	})
+}
+
+func TestClientWaitsOutARateLimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := new(wiretest.Backend)
+		client := wiretest.Client(t, pipeTo(t, b, nlp.Limits{PerAgent: 1}))
+		start := time.Now()
+		token := nlp.DelegationResponse{TokenID: "t", BindingKey: nlp.NewCredential("k")}
+		// Looking up its own instance ID uses the first minute's one request.
+		_, err := client.ExecuteDelegated(t.Context(), token, wiretest.Exec("x"))
+		require.NoError(t, err)
+		require.Equal(t, time.Minute, time.Since(start))
+		_, m := b.Last()
+		require.True(t, m.Timestamp.Equal(time.Now()), "a retry is stamped anew")
+		require.Equal(t, nlp.BindingProof(token.BindingKey, "t", "a", m.Timestamp), m.Payload.(*nlp.ActionRequest).BindingProof)
+
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err = client.Execute(ctx, wiretest.Exec("x"))
+		require.ErrorIs(t, err, nlp.ErrLimitExceeded)
+		require.Equal(t, time.Minute, time.Since(start), "a wait that cannot end in time is not begun")
+
+		time.AfterFunc(time.Second, func() { client.Close() })
+		_, err = client.Execute(t.Context(), wiretest.Exec("x"))
+		require.ErrorIs(t, err, nlp.ErrClosed)
+	})
+}
+
+func TestClientNegotiatesAMinorVersion(t *testing.T) {
+	for offered, want := range map[string][]string{"1.2": {"1.0", "1.2"}, "2.0": {"1.0"}} {
+		var sent []string
+		client := wiretest.Client(t, transportFunc(func(_ context.Context, m *nlp.Message) (*nlp.Message, error) {
+			if sent = append(sent, m.Version); m.Version != offered {
+				return nlp.NewMessage(nlp.Errorf(nlp.ErrVersionMismatch, "no").With("supported_versions", []string{offered}), time.Now()), nil
+			}
+			return nlp.NewMessage(wiretest.Answer(m), time.Now()), nil
+		}))
+		_, err := client.Execute(t.Context(), wiretest.Exec("x"))
+		require.Equal(t, offered == "2.0", errors.Is(err, nlp.ErrVersionMismatch))
+		require.Equal(t, want, sent)
+	}
+}
+
+func TestClientRefusesAStrayReply(t *testing.T) {
+	for name, reply := range map[string]*nlp.Message{
+		"none":            nil,
+		"wrong type":      {Payload: &nlp.SecretList{}},
+		"another request": {CorrelationID: "other", Payload: &nlp.ActionResponse{Status: nlp.StatusSuccess}},
+	} {
+		client := wiretest.Client(t, transportFunc(func(context.Context, *nlp.Message) (*nlp.Message, error) { return reply, nil }))
+		_, err := client.Execute(t.Context(), wiretest.Exec("x"))
+		require.ErrorIs(t, err, nlp.ErrMalformed, name)
+	}
+}
+
+func TestExecuteReturnsOutputBesideItsError(t *testing.T) {
+	b := &wiretest.Backend{OnHandle: func(context.Context, *nlp.Caller, *nlp.Message) (nlp.Payload, error) {
+		return &nlp.ActionResponse{Status: nlp.StatusError, Error: &nlp.Error{Code: nlp.ErrCommandFailed}, Result: &nlp.ActionResult{ExitCode: 3}}, nil
+	}}
+	response, err := wiretest.Client(t, pipeTo(t, b, nlp.Limits{})).Execute(t.Context(), wiretest.Exec("x"))
+	require.ErrorIs(t, err, nlp.ErrCommandFailed)
+	require.Equal(t, 3, response.Result.ExitCode)
+}
+
+func TestClientAsksForAnAttestation(t *testing.T) {
+	b := new(wiretest.Backend)
+	client, err := nlp.NewClient(nlp.ClientConfig{
+		Transport:   pipeTo(t, b, nlp.Limits{}),
+		Attestation: func(context.Context) (string, error) { return "fresh", nil },
+	})
+	require.NoError(t, err)
+	request := &nlp.ActionRequest{Action: wiretest.Exec("x")}
+	_, err = client.Do(t.Context(), request)
+	require.NoError(t, err)
+	_, m := b.Last()
+	require.Equal(t, nlp.AgentRef{AgentURI: wiretest.AgentURI, InstanceID: "a", Attestation: "fresh"}, m.Payload.(*nlp.ActionRequest).Agent)
+	require.Zero(t, request.Agent, "the caller's payload is unchanged")
+}
