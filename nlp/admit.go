@@ -139,7 +139,7 @@ func (s *Server) take(ctx context.Context, a *Admission, event Event, quotas ...
 			return s.storeFault(event, err)
 		}
 		if !status.Allowed {
-			a.Rate = status
+			a.Rate, a.Backpressure = status, 0
 			event.Kind, event.Err = EventRateLimited, rateLimited(q, status.Reset, now)
 			s.emit(event)
 			return event.Err

@@ -121,6 +121,8 @@ func (c *Client) Do(ctx context.Context, request Payload) (Payload, error) {
 }
 
 func (c *Client) roundTrip(ctx context.Context, m *Message) (Payload, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience(m.Payload))
+	defer cancel()
 	reply, err := c.cfg.Transport.RoundTrip(ctx, m)
 	switch {
 	case err != nil:
@@ -135,6 +137,23 @@ func (c *Client) roundTrip(ctx context.Context, m *Message) (Payload, error) {
 		return nil, Errorf(ErrMalformed, "%s was answered with %q", m.Type(), reply.Type())
 	}
 	return reply.Payload, nil
+}
+
+// patience is how long one attempt may take: the action's own time, and two
+// minutes more (§11.6).
+func patience(p Payload) time.Duration {
+	var action *Action
+	switch p := p.(type) {
+	case *ActionRequest:
+		action = &p.Action
+	case *FederatedAction:
+		action = &p.Action
+	}
+	var longest time.Duration
+	for depth := 0; action != nil && depth < maxActionNesting; depth++ {
+		longest, action = max(longest, action.Timeout()), action.DelegatedAction
+	}
+	return longest + 2*time.Minute
 }
 
 // retryDelay says whether to send a request again after err, and when.
