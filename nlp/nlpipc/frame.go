@@ -1,0 +1,69 @@
+package nlpipc
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"time"
+)
+
+var (
+	errLineTooLong = errors.New("nlpipc: line too long")
+	errCutShort    = errors.New("nlpipc: the input ended inside a message")
+	errPartial     = errors.New("nlpipc: a message was begun and not finished in time")
+)
+
+// A lineReader splits a stream into messages (§2.3).
+type lineReader struct {
+	r *bufio.Reader
+	// stalled is called if a line takes longer than partial from its first
+	// byte to its last. It must make the pending read fail.
+	partial time.Duration
+	stalled func()
+}
+
+// next returns the next line that is not blank, without its end. It skips a
+// line of more than limit bytes without keeping it, and returns errLineTooLong.
+func (l *lineReader) next(limit int) ([]byte, error) {
+	for {
+		if _, err := l.r.Peek(1); err != nil {
+			return nil, err
+		}
+		timer := time.AfterFunc(l.partial, l.stalled)
+		line, err := l.rest(limit)
+		if !timer.Stop() {
+			return nil, errPartial
+		}
+		blank := len(bytes.Trim(line, " \t\r\n")) == 0
+		switch {
+		case errors.Is(err, io.EOF) && !blank:
+			return nil, errCutShort
+		case err != nil:
+			return nil, err
+		case !blank:
+			return line, nil
+		}
+	}
+}
+
+func (l *lineReader) rest(limit int) ([]byte, error) {
+	var line []byte
+	tooLong := false
+	for {
+		chunk, err := l.r.ReadSlice('\n')
+		if tooLong = tooLong || len(line)+len(chunk) > limit+len("\r\n"); tooLong {
+			line = nil
+		} else {
+			line = append(line, chunk...)
+		}
+		if errors.Is(err, bufio.ErrBufferFull) {
+			continue
+		}
+		line = bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r"))
+		if tooLong || len(line) > limit {
+			return nil, errLineTooLong
+		}
+		return line, err
+	}
+}
