@@ -1,0 +1,105 @@
+package provider
+
+import (
+	"context"
+	"slices"
+	"sort"
+	"strings"
+
+	"github.com/agentproto/agentproto/nlp"
+)
+
+func appendTo[T any](log *[]T, next func(last *T) (*T, error)) error {
+	if len(*log) >= maxMemoryLog {
+		return ErrFull
+	}
+	var last *T
+	if n := len(*log); n > 0 {
+		last = new((*log)[n-1])
+	}
+	entry, err := next(last)
+	if err == nil {
+		*log = append(*log, *entry)
+	}
+	return err
+}
+
+func firstOf[T any](log []T, limit int) []T {
+	return slices.Clone(log[:min(len(log), max(limit, 0))])
+}
+
+// AppendAudit implements [AuditStore].
+func (s *MemoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
+	s.logMu.Lock()
+	defer s.logMu.Unlock()
+	return appendTo(&s.audit, next)
+}
+
+func (s *MemoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
+	return s.audit[sort.Search(len(s.audit), func(i int) bool { return s.audit[i].Sequence > sequence }):]
+}
+
+// AuditEntries implements [AuditStore].
+func (s *MemoryStore) AuditEntries(_ context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
+	s.logMu.RLock()
+	defer s.logMu.RUnlock()
+	return firstOf(s.auditAfter(after), limit), nil
+}
+
+// QueryAudit implements [AuditStore].
+func (s *MemoryStore) QueryAudit(_ context.Context, query nlp.AuditQuery) ([]nlp.AuditEntry, bool, error) {
+	// Entries never change in place, so appends need not wait for the scan.
+	s.logMu.RLock()
+	log := s.audit
+	s.logMu.RUnlock()
+	var page []nlp.AuditEntry
+	skip := int64(query.Page-1) * int64(query.PageSize)
+	for i := range log {
+		switch {
+		case !matchesQuery(&log[i], &query):
+		case skip > 0:
+			skip--
+		case len(page) == query.PageSize:
+			return page, true, nil
+		default:
+			page = append(page, log[i])
+		}
+	}
+	return page, false, nil
+}
+
+func matchesQuery(e *nlp.AuditEntry, q *nlp.AuditQuery) bool {
+	is := func(want, have string) bool { return want == "" || want == have }
+	if !is(q.AgentURI, e.Agent.URI) || !is(q.CorrelationID, e.CorrelationID) || !is(q.Result, e.Result) || !is(q.Platform, e.Platform) ||
+		e.Timestamp.Before(q.TimeRange.From.Time) || !q.TimeRange.To.IsZero() && e.Timestamp.After(q.TimeRange.To.Time) {
+		return false
+	}
+	for part := range strings.SplitSeq(e.Target, ",") {
+		if is(q.Target, part) {
+			return true
+		}
+	}
+	return false
+}
+
+// PruneAudit implements [AuditStore].
+func (s *MemoryStore) PruneAudit(_ context.Context, through int64) error {
+	s.logMu.Lock()
+	defer s.logMu.Unlock()
+	s.audit = slices.Clone(s.auditAfter(through))
+	return nil
+}
+
+// AppendIncident implements [ThreatStore].
+func (s *MemoryStore) AppendIncident(_ context.Context, next func(last *IncidentRecord) (*IncidentRecord, error)) error {
+	s.logMu.Lock()
+	defer s.logMu.Unlock()
+	return appendTo(&s.incidents, next)
+}
+
+// Incidents implements [ThreatStore].
+func (s *MemoryStore) Incidents(_ context.Context, after int64, limit int) ([]IncidentRecord, error) {
+	s.logMu.RLock()
+	defer s.logMu.RUnlock()
+	return firstOf(s.incidents[sort.Search(len(s.incidents), func(i int) bool { return s.incidents[i].Sequence > after }):], limit), nil
+}
