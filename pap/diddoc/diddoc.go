@@ -1,0 +1,231 @@
+// Package diddoc reads and writes the DID documents of PAP agents, whose
+// services say where an agent listens (sections 4.2 and 14.4).
+//
+//	doc := diddoc.Document{ID: agentDID, Services: []diddoc.Service{
+//		{ID: "#pap", Type: diddoc.TypeHTTP, Endpoint: "https://agent.example.com"},
+//	}}
+//	resolver := diddoc.Static{agentDID: &doc}
+//
+// A did:key holds a key and no services, and a document is not signed. So a
+// [Resolver] decides where requests go: feed it only from sources you trust.
+package diddoc
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/agentproto/agentproto/internal/strictjson"
+	"github.com/agentproto/agentproto/internal/textfile"
+	"github.com/agentproto/agentproto/pap"
+	"github.com/agentproto/agentproto/pap/internal/canon"
+)
+
+// The service types. The draft names none for its default transport; TypeHTTP
+// is this module's.
+const (
+	TypeHTTP          = "PAPHTTP"
+	TypeWebSocket     = "PAPWebSocket"
+	TypeObliviousHTTP = "PAPObliviousHTTP"
+	TypeDIDComm       = "DIDCommMessaging"
+)
+
+// ErrNotFound is the code with which a [Resolver] reports an unknown DID.
+const ErrNotFound pap.Code = "DidNotFound"
+
+const (
+	didContext  = "https://www.w3.org/ns/did/v1"
+	keyType     = "Ed25519VerificationKey2020"
+	maxSize     = 64 << 10
+	maxServices = 64
+)
+
+// A Document is an agent's DID document. Its key is derived from ID, and it has
+// no place for personal data.
+type Document struct {
+	ID       pap.DID
+	Services []Service
+}
+
+// A Service is one way to reach the agent.
+type Service struct {
+	// ID is a DID URL. One that starts with "#" is written relative to the DID.
+	ID       string
+	Type     string
+	Endpoint string
+	// Accept lists DIDComm profiles. If it is not nil, the endpoint is written
+	// as an object (section 14.9.3).
+	Accept []string
+	// OHTTPKeyConfig is in base64url (section 14.8.3).
+	OHTTPKeyConfig string
+}
+
+// Service returns the first service of a type.
+func (d *Document) Service(typ string) (Service, bool) {
+	i := slices.IndexFunc(d.Services, func(s Service) bool { return s.Type == typ })
+	if i < 0 {
+		return Service{}, false
+	}
+	return d.Services[i], true
+}
+
+// MarshalJSON returns the document of section 4.2, with its services.
+func (d Document) MarshalJSON() ([]byte, error) {
+	if err := d.check(); err != nil {
+		return nil, err
+	}
+	did := string(d.ID)
+	w := canon.NewWriter(nil)
+	w.Object("")
+	w.String("@context", didContext)
+	w.String("id", did)
+	w.Array("verificationMethod")
+	w.Object("")
+	w.String("id", did+"#key-1")
+	w.String("type", keyType)
+	w.String("controller", did)
+	w.String("publicKeyMultibase", multibase(d.ID))
+	w.EndObject()
+	w.EndArray()
+	w.Strings("authentication", []string{did + "#key-1"})
+	if len(d.Services) > 0 {
+		w.Array("service")
+		for _, s := range d.Services {
+			s.write(w, did)
+		}
+		w.EndArray()
+	}
+	w.EndObject()
+	data, err := w.Bytes()
+	if err != nil {
+		return nil, malformed(err, "encoding")
+	}
+	return data, nil
+}
+
+func (s Service) write(w *canon.Writer, did string) {
+	w.Object("")
+	if strings.HasPrefix(s.ID, "#") {
+		s.ID = did + s.ID
+	}
+	w.String("id", s.ID)
+	w.String("type", s.Type)
+	if s.Accept == nil {
+		w.String("serviceEndpoint", s.Endpoint)
+	} else {
+		w.Object("serviceEndpoint")
+		w.String("uri", s.Endpoint)
+		w.Strings("accept", s.Accept)
+		w.EndObject()
+	}
+	w.OptionalString("ohttpKeyConfig", s.OHTTPKeyConfig)
+	w.EndObject()
+}
+
+// UnmarshalJSON is [Parse].
+func (d *Document) UnmarshalJSON(data []byte) error {
+	parsed, err := Parse(data)
+	if err == nil {
+		*d = *parsed
+	}
+	return err
+}
+
+// Parse decodes a document of up to 64 KiB and 64 services. It refuses one that
+// lists an Ed25519VerificationKey2020 other than the DID's own.
+func Parse(data []byte) (*Document, error) {
+	if len(data) > maxSize {
+		return nil, &pap.Error{Code: pap.ErrLimit, Detail: fmt.Sprintf("the DID document is over %d bytes", maxSize)}
+	}
+	var wire struct {
+		ID      pap.DID `json:"id"`
+		Methods []struct {
+			Type string `json:"type"`
+			Key  string `json:"publicKeyMultibase"`
+		} `json:"verificationMethod"`
+		Services []struct {
+			ID        string          `json:"id"`
+			Type      string          `json:"type"`
+			Endpoint  json.RawMessage `json:"serviceEndpoint"`
+			KeyConfig string          `json:"ohttpKeyConfig"`
+		} `json:"service"`
+	}
+	text, err := textfile.Decode(data)
+	if err == nil {
+		err = strictjson.Unmarshal(text, &wire)
+	}
+	if err != nil {
+		return nil, malformed(err, "decoding")
+	}
+	d := &Document{ID: wire.ID}
+	for i, s := range wire.Services {
+		service := Service{ID: s.ID, Type: s.Type, OHTTPKeyConfig: s.KeyConfig}
+		if err := service.readEndpoint(s.Endpoint); err != nil {
+			return nil, malformed(err, "the endpoint of service %d", i)
+		}
+		d.Services = append(d.Services, service)
+	}
+	if err := d.check(); err != nil {
+		return nil, err
+	}
+	for _, m := range wire.Methods {
+		if m.Type == keyType && m.Key != multibase(d.ID) {
+			return nil, &pap.Error{Code: pap.ErrDID, Rule: "4.2", Detail: "the DID document lists a key that is not its DID's"}
+		}
+	}
+	return d, nil
+}
+
+func (s *Service) readEndpoint(raw json.RawMessage) error {
+	if strictjson.Unmarshal(raw, &s.Endpoint) == nil {
+		return nil
+	}
+	var object struct {
+		URI    string   `json:"uri"`
+		Accept []string `json:"accept"`
+	}
+	err := strictjson.Unmarshal(raw, &object)
+	s.Endpoint, s.Accept = object.URI, append([]string{}, object.Accept...)
+	return err
+}
+
+func (d *Document) check() error {
+	if _, err := pap.ParseDID(string(d.ID)); err != nil {
+		return err
+	}
+	if len(d.Services) > maxServices {
+		return &pap.Error{Code: pap.ErrLimit, Detail: fmt.Sprintf("the DID document has over %d services", maxServices)}
+	}
+	for i, s := range d.Services {
+		if s.ID == "" || s.Type == "" || s.Endpoint == "" {
+			return malformed(nil, "service %d needs an id, a type and an endpoint", i)
+		}
+	}
+	return nil
+}
+
+func multibase(did pap.DID) string { return strings.TrimPrefix(string(did), "did:key:") }
+
+func malformed(err error, format string, args ...any) error {
+	return &pap.Error{Code: pap.ErrMalformed, Rule: "4.2", Detail: "DID document: " + fmt.Sprintf(format, args...), Err: err}
+}
+
+// A Resolver finds the document of a DID (section 14.4).
+type Resolver interface {
+	// Resolve returns an error that matches [ErrNotFound] for an unknown DID.
+	Resolve(ctx context.Context, did pap.DID) (*Document, error)
+}
+
+// Static is a [Resolver] over a fixed table. Do not change it while it is in use.
+type Static map[pap.DID]*Document
+
+// Resolve implements [Resolver].
+func (s Static) Resolve(_ context.Context, did pap.DID) (*Document, error) {
+	d := s[did]
+	if d == nil || d.ID != did {
+		return nil, &pap.Error{Code: ErrNotFound, Rule: "14.4", Detail: fmt.Sprintf("no DID document for %.80q", string(did))}
+	}
+	return d, nil
+}
