@@ -3,9 +3,7 @@ package nlp
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"sync"
 	"time"
 )
@@ -20,7 +18,8 @@ type ClientConfig struct {
 	// Attestation, if set, is asked for a current attestation for each action
 	// that has none, in place of Agent.Attestation.
 	Attestation func(context.Context) (string, error)
-	// Attempts is the most times that one request is sent. Zero: 4.
+	// Attempts is the most times that one request is sent, apart from asking
+	// after one that the provider says is still running. Zero: 4.
 	Attempts int
 	// MaxRetryWait is the longest Retry-After that is waited out; a longer one
 	// is returned as the error. Zero: one minute.
@@ -33,8 +32,8 @@ type ClientConfig struct {
 
 // A Client sends requests to a provider over any [Transport]. When the
 // transport fails or the provider says to wait, it sends the request again
-// under the same message ID, so that it is carried out at most once. It is safe
-// for concurrent use.
+// under the same message ID, and only while the provider must still remember
+// that ID, so that it is carried out at most once. It is safe for concurrent use.
 type Client struct {
 	cfg    ClientConfig
 	ctx    context.Context // ends on Close
@@ -84,7 +83,8 @@ func (c *Client) Notices() <-chan *RotationNotification {
 
 // Do sends any request, and returns a payload of the type that answers it. An
 // error message is returned as an [*Error]. An action that was refused or
-// failed is not an error here: see [ActionResponse.Err].
+// failed is not an error here: see [ActionResponse.Err]. Any other error means
+// that no reply came, and the request may have been carried out.
 func (c *Client) Do(ctx context.Context, request Payload) (Payload, error) {
 	if isNil(request) || request.MessageType().Reply() == "" {
 		return nil, Errorf(ErrUnknownMessageType, "%T is not a request", request)
@@ -96,28 +96,7 @@ func (c *Client) Do(ctx context.Context, request Payload) (Payload, error) {
 	defer cancel(nil)
 	defer context.AfterFunc(c.ctx, func() { cancel(ErrClosed) })()
 
-	id := NewMessage(request, c.cfg.Now()).ID
-	for attempt := 1; ; attempt++ {
-		m, err := c.envelop(ctx, id, request)
-		if err != nil {
-			return nil, err
-		}
-		reply, err := c.roundTrip(ctx, m)
-		if err == nil {
-			return reply, nil
-		}
-		if c.ctx.Err() != nil {
-			return nil, ErrClosed
-		}
-		wait, again := c.retryDelay(err, m.Version, attempt)
-		if deadline, ok := ctx.Deadline(); !again || attempt == c.cfg.Attempts || ok && time.Until(deadline) < wait {
-			return nil, err
-		}
-		c.cfg.Logger.Debug("nlp: sending again", "message_id", id, "wait", wait, "err", err)
-		if ctx.Err() != nil || sleep(ctx, wait) != nil {
-			return nil, context.Cause(ctx)
-		}
-	}
+	return c.deliver(ctx, request)
 }
 
 func (c *Client) roundTrip(ctx context.Context, m *Message) (Payload, error) {
@@ -137,55 +116,6 @@ func (c *Client) roundTrip(ctx context.Context, m *Message) (Payload, error) {
 		return nil, Errorf(ErrMalformed, "%s was answered with %q", m.Type(), reply.Type())
 	}
 	return reply.Payload, nil
-}
-
-// patience is how long one attempt may take: the action's own time, and two
-// minutes more (§11.6).
-func patience(p Payload) time.Duration {
-	var action *Action
-	switch p := p.(type) {
-	case *ActionRequest:
-		action = &p.Action
-	case *FederatedAction:
-		action = &p.Action
-	}
-	var longest time.Duration
-	for depth := 0; action != nil && depth < maxActionNesting; depth++ {
-		longest, action = max(longest, action.Timeout()), action.DelegatedAction
-	}
-	return longest + 2*time.Minute
-}
-
-// retryDelay says whether to send a request again after err, and when.
-func (c *Client) retryDelay(err error, sentVersion string, attempt int) (time.Duration, bool) {
-	e, ok := errors.AsType[*Error](err)
-	switch {
-	case !ok:
-		wait := 100 * time.Millisecond << min(attempt-1, 6)
-		return wait + rand.N(wait/2), !errors.Is(err, ErrClosed) && !errors.Is(err, ErrConfig)
-	case e.Code == ErrVersionMismatch:
-		return 0, c.negotiate(e, sentVersion)
-	}
-	wait := e.RetryAfter()
-	return wait, wait > 0 && wait <= c.cfg.MaxRetryWait
-}
-
-// negotiate moves to a minor version that the provider lists, since it must
-// understand the messages of 1.0 (§5.2).
-func (c *Client) negotiate(e *Error, refused string) bool {
-	var versions []string
-	if unmarshal(e.Fields["supported_versions"], &versions) != nil {
-		return false
-	}
-	for _, v := range versions {
-		if v != refused && compatibleVersion.MatchString(v) {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			c.version = v
-			return true
-		}
-	}
-	return false
 }
 
 // envelop makes one attempt's message, with a current timestamp and proofs. It

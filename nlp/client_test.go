@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -134,4 +135,65 @@ func TestClientAsksForAnAttestation(t *testing.T) {
 	_, m := b.Last()
 	require.Equal(t, nlp.AgentRef{AgentURI: wiretest.AgentURI, InstanceID: "a", Attestation: "fresh"}, m.Payload.(*nlp.ActionRequest).Agent)
 	require.Zero(t, request.Agent, "the caller's payload is unchanged")
+}
+
+func TestClientDoesNotRepeatWhatTheProviderMayHaveForgotten(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := new(wiretest.Backend)
+		pipe := pipeTo(t, b, nlp.Limits{})
+		client := wiretest.Client(t, transportFunc(func(ctx context.Context, m *nlp.Message) (*nlp.Message, error) {
+			_, _ = pipe.RoundTrip(ctx, m)
+			<-ctx.Done() // the reply vanishes, and nothing says so for twelve minutes
+			return nil, ctx.Err()
+		}))
+		_, err := client.Execute(t.Context(), nlp.Action{Type: nlp.ActionExec, Template: "x", TimeoutMS: 600_000})
+		require.ErrorContains(t, err, "may have been carried out")
+		require.EqualValues(t, 1, b.Calls.Load())
+	})
+}
+
+func TestClientCollectsALongActionAfterALostConnection(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := &wiretest.Backend{OnHandle: func(_ context.Context, _ *nlp.Caller, m *nlp.Message) (nlp.Payload, error) {
+			time.Sleep(9 * time.Minute)
+			return wiretest.Answer(m), nil
+		}}
+		pipe, sent := pipeTo(t, b, nlp.Limits{}), 0
+		client := wiretest.Client(t, transportFunc(func(ctx context.Context, m *nlp.Message) (*nlp.Message, error) {
+			if sent++; sent == 1 {
+				go func() { _, _ = pipe.RoundTrip(t.Context(), m) }()
+				return nil, io.ErrUnexpectedEOF
+			}
+			return pipe.RoundTrip(ctx, m)
+		}))
+		response, err := client.Execute(t.Context(), nlp.Action{Type: nlp.ActionExec, Template: "slow", TimeoutMS: 600_000})
+		require.NoError(t, err)
+		require.Equal(t, "slow", response.Result.Stdout)
+		require.EqualValues(t, 1, b.Calls.Load())
+	})
+}
+
+func TestRateLimitDoesNotHideALostReply(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		pipe := pipeTo(t, new(wiretest.Backend), nlp.Limits{PerAgent: 1})
+		client, err := nlp.NewClient(nlp.ClientConfig{Attempts: 2, Transport: transportFunc(func(ctx context.Context, m *nlp.Message) (*nlp.Message, error) {
+			if reply, err := pipe.RoundTrip(ctx, m); err != nil || reply.Err() != nil {
+				return reply, err
+			}
+			return nil, io.ErrUnexpectedEOF
+		})})
+		require.NoError(t, err)
+		_, err = client.Execute(t.Context(), wiretest.Exec("x"))
+		require.ErrorIs(t, err, io.ErrUnexpectedEOF)
+		require.NotErrorIs(t, err, nlp.ErrLimitExceeded, "that would say that nothing was done")
+	})
+}
+
+func TestFailureToConnectLeavesNoDoubt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		refused := &net.OpError{Op: "dial", Err: errors.New("connection refused")}
+		client := wiretest.Client(t, transportFunc(func(context.Context, *nlp.Message) (*nlp.Message, error) { return nil, refused }))
+		_, err := client.Execute(t.Context(), wiretest.Exec("x"))
+		require.Same(t, refused, err)
+	})
 }

@@ -50,6 +50,9 @@ func (s *Server) document(ctx context.Context) (*Discovery, error) {
 	if given == nil {
 		return nil, errors.New("Discover returned no document")
 	}
+	if err := given.complete(); err != nil {
+		return nil, err
+	}
 	d := *given
 	d.Endpoints = maps.Clone(d.Endpoints)
 	d.Protocol.Versions, d.Protocol.PreferredVersion = []string{Version}, Version

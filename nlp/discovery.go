@@ -1,5 +1,10 @@
 package nlp
 
+import (
+	"errors"
+	"slices"
+)
+
 // A DiscoveryRequest asks for the [Discovery] document.
 type DiscoveryRequest struct{}
 
@@ -57,6 +62,22 @@ type AttestationIssuer struct {
 func (d *Discovery) validate() error {
 	if len(d.Protocol.Versions) == 0 {
 		return missing("nl_protocol.versions")
+	}
+	return nil
+}
+
+// complete checks the members that §7.3 requires and only a [Handler] knows.
+// A peer's document is not held to this: it is useful without them.
+func (d *Discovery) complete() error {
+	switch c := &d.Capabilities; {
+	case d.Provider.Name == "" || d.Provider.Vendor == "":
+		return errors.New("the discovery document needs Provider.Name and Provider.Vendor")
+	case !slices.Contains([]string{"basic", "standard", "advanced"}, c.ConformanceLevel):
+		return errors.New("the discovery document needs a ConformanceLevel of basic, standard or advanced")
+	case len(c.SupportedLevels) == 0 || len(c.ActionTypes) == 0 || len(c.TrustLevels) == 0 || len(c.CredentialTypes) == 0:
+		return errors.New("the discovery document needs SupportedLevels, ActionTypes, TrustLevels and CredentialTypes")
+	case d.Federation.Enabled && d.Federation.TrustDomain == "":
+		return errors.New("the discovery document needs a TrustDomain for federation")
 	}
 	return nil
 }

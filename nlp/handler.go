@@ -43,8 +43,10 @@ type Handler interface {
 
 	// Discover describes the back end to anyone who asks. The Server and the
 	// transport fill in what they know: versions, endpoints, message size and
-	// rate limits. An error means that the back end cannot serve now, and is
-	// what the health check reports.
+	// rate limits. The document must have the other members that §7.3
+	// requires: Provider's Name and Vendor, ConformanceLevel and the four lists
+	// after it. An error means that the back end cannot serve now, and is what
+	// the health check reports.
 	Discover(ctx context.Context) (*Discovery, error)
 }
 

@@ -11,6 +11,9 @@ import (
 // is told to come back.
 const repeatWait = 20 * time.Second
 
+// reasonInProgress marks that refusal, so that a [Client] keeps asking.
+const reasonInProgress = "in_progress"
+
 // retention outlasts the time in which a message's timestamp is acceptable.
 func (s *Server) retention() time.Duration {
 	return max(2*s.limits.ClockSkew, 10*time.Minute) + time.Second
@@ -102,7 +105,7 @@ func (x *exchange) claim(ctx context.Context, key, digest string) (*StoredReply,
 			return held, nil
 		}
 		if waited += pause; waited > repeatWait || sleep(ctx, pause) != nil {
-			return nil, unavailable("an earlier copy of this request is still being handled", nil)
+			return nil, unavailable("an earlier copy of this request is still being handled", nil).With("reason", reasonInProgress)
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"math/bits"
 	"sync"
 	"time"
 
@@ -18,15 +19,22 @@ const (
 
 // A MemoryStore is a [ReplyStore] and a [RateStore] for one process. It holds
 // 262,144 message IDs and 131,072 rate keys, and refuses more. Past 64 MiB of
-// replies it drops the oldest, but keeps their IDs.
+// replies it drops the oldest of the size that takes the most room, so that one
+// agent's long output costs nobody a short reply. Their IDs stay.
 type MemoryStore struct {
 	mu     sync.Mutex
 	claims *expiry.Map[string, *StoredReply]
-	// bodies lists the entries that hold a reply, oldest first.
-	bodies    []storedBody
+	// bodies lists the entries that hold a reply, by the bit length of its size.
+	bodies    [bits.UintSize]bodyQueue
 	bodyBytes int
 	// rates holds the Unix nanoseconds of each key's requests, oldest first.
 	rates *expiry.Map[string, []int64]
+}
+
+// A bodyQueue holds replies of like size, oldest first.
+type bodyQueue struct {
+	bodies []storedBody
+	bytes  int
 }
 
 type storedBody struct {
@@ -66,17 +74,42 @@ func (s *MemoryStore) Finish(_ context.Context, key string, reply []byte, expire
 	entry := &StoredReply{Digest: held.Digest, Done: true}
 	if len(reply) > 0 {
 		entry.Reply = bytes.Clone(reply)
-		s.bodies = append(s.bodies, storedBody{entry, expires})
+		q := &s.bodies[bits.Len(uint(len(reply)))]
+		q.bodies = append(q.bodies, storedBody{entry, expires})
+		q.bytes += len(reply)
 		s.bodyBytes += len(reply)
 	}
-	for len(s.bodies) > 0 && (s.bodyBytes > memoryReplyBytes || !now.Before(s.bodies[0].expires)) {
-		oldest := s.bodies[0].entry
-		s.bodyBytes -= len(oldest.Reply)
-		oldest.Reply = nil
-		s.bodies[0] = storedBody{}
-		s.bodies = s.bodies[1:]
-	}
+	s.trim(now)
 	return s.claims.Put(key, entry, expires, now)
+}
+
+// trim drops the replies that have expired or do not fit.
+func (s *MemoryStore) trim(now time.Time) {
+	for {
+		fullest := &s.bodies[0]
+		for i := range s.bodies {
+			q := &s.bodies[i]
+			for len(q.bodies) > 0 && !now.Before(q.bodies[0].expires) {
+				s.dropOldest(q)
+			}
+			if q.bytes > fullest.bytes {
+				fullest = q
+			}
+		}
+		if s.bodyBytes <= memoryReplyBytes {
+			return
+		}
+		s.dropOldest(fullest)
+	}
+}
+
+func (s *MemoryStore) dropOldest(q *bodyQueue) {
+	oldest := q.bodies[0].entry
+	q.bytes -= len(oldest.Reply)
+	s.bodyBytes -= len(oldest.Reply)
+	oldest.Reply = nil
+	q.bodies[0] = storedBody{}
+	q.bodies = q.bodies[1:]
 }
 
 // Release implements [ReplyStore].

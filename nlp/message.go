@@ -95,7 +95,7 @@ func ParseMessage(data []byte) (*Message, error) {
 	if e.Type == "" {
 		return m, missing("message_type")
 	}
-	p, err := ParsePayload(e.Type, e.Payload)
+	p, err := parsePayload(e.Type, e.Payload)
 	if err != nil {
 		return m, err
 	}
@@ -130,15 +130,11 @@ type errorPayload struct {
 	Error *Error `json:"error"`
 }
 
-// ParsePayload decodes and checks a payload that has no envelope. The error is
-// an [*Error].
-func ParsePayload(t MessageType, data []byte) (Payload, error) {
+func parsePayload(t MessageType, data []byte) (Payload, error) {
 	k, ok := messageKinds[t]
 	switch {
 	case !ok:
 		return nil, Errorf(ErrUnknownMessageType, "unknown message type %s", quote(string(t), 64))
-	case len(data) > MaxMessageBytes:
-		return nil, tooLarge()
 	case !isObject(data):
 		return nil, Errorf(ErrMalformed, "payload must be a JSON object")
 	}

@@ -354,13 +354,30 @@ func TestMemoryStoreDropsOldRepliesButNotTheirIDs(t *testing.T) {
 		require.NoError(t, err)
 		return held
 	}
-	for i := range 65 {
+	require.Nil(t, claim(-1))
+	require.NoError(t, store.Finish(t.Context(), "-1", []byte("short"), now.Add(time.Hour), now))
+	for i := range 64 {
 		require.Nil(t, claim(i))
 		require.NoError(t, store.Finish(t.Context(), fmt.Sprint(i), reply, now.Add(time.Hour), now))
 	}
 	require.NoError(t, store.Release(t.Context(), "0"))
 	require.Equal(t, &nlp.StoredReply{Digest: "d", Done: true}, claim(0))
 	require.Len(t, claim(1).Reply, 1<<20)
+	require.Equal(t, "short", string(claim(-1).Reply), "long replies do not push out an older short one")
+}
+
+func TestIncompleteDiscoveryIsNotPublished(t *testing.T) {
+	for member, spoil := range map[string]func(*nlp.Discovery){
+		"Vendor":           func(d *nlp.Discovery) { d.Provider.Vendor = "" },
+		"ConformanceLevel": func(d *nlp.Discovery) { d.Capabilities.ConformanceLevel = "full" },
+		"TrustLevels":      func(d *nlp.Discovery) { d.Capabilities.TrustLevels = nil },
+		"TrustDomain":      func(d *nlp.Discovery) { d.Federation.Enabled = true },
+	} {
+		server := wiretest.Server(t, nlp.ServerConfig{Handler: &wiretest.Backend{OnDiscover: spoil}})
+		_, _, err := server.Discover(t.Context(), nlp.Peer{})
+		require.ErrorIs(t, err, nlp.ErrUnavailable)
+		require.ErrorContains(t, err, member)
+	}
 }
 
 func TestInFlightLimits(t *testing.T) {

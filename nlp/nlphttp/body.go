@@ -3,6 +3,7 @@ package nlphttp
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"mime"
 	"net/http"
@@ -20,6 +21,9 @@ func readRequest(r *http.Request) ([]byte, error) {
 	}
 	if charset, ok := parameters["charset"]; ok && !strings.EqualFold(charset, "utf-8") {
 		return nil, nlp.Errorf(nlp.ErrMediaType, "the charset must be UTF-8")
+	}
+	if version, ok := parameters["version"]; ok && version != nlp.Version {
+		return nil, versionMismatch("the media type's version %.16q is not supported", version)
 	}
 	if coding := r.Header.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
 		return nil, nlp.Errorf(nlp.ErrMediaType, "the body must not be compressed")
@@ -62,14 +66,25 @@ func isBare(body []byte) bool {
 // parseBare reads a bare payload of type t or, if t is a reply, a bare error.
 func parseBare(t nlp.MessageType, body []byte) (nlp.Payload, error) {
 	var b bareBody
-	if strictjson.Unmarshal(body, &b) == nil {
-		isReply := t.Reply() == ""
-		if !isReply && b.Version != "" && b.Version != nlp.Version {
-			return nil, nlp.Errorf(nlp.ErrVersionMismatch, "version %.16q is not supported", b.Version).With("supported_versions", []string{nlp.Version})
-		}
-		if isReply && b.Error != nil && b.Status == nil {
-			t = nlp.TypeError
-		}
+	if strictjson.Unmarshal(body, &b) != nil {
+		return nil, nlp.Errorf(nlp.ErrMalformed, "the body must be one JSON object")
 	}
-	return nlp.ParsePayload(t, body)
+	isReply := t.Reply() == ""
+	if !isReply && b.Version != "" && b.Version != nlp.Version {
+		return nil, versionMismatch("version %.16q is not supported", b.Version)
+	}
+	if isReply && b.Error != nil && b.Status == nil {
+		t = nlp.TypeError
+	}
+	// body is one JSON value, so it cannot reach outside its member.
+	m, err := nlp.ParseMessage(fmt.Appendf(nil,
+		`{"nl_version":%q,"message_type":%q,"message_id":"bare","timestamp":"1970-01-01T00:00:00.000Z","payload":%s}`, nlp.Version, t, body))
+	if err != nil {
+		return nil, err
+	}
+	return m.Payload, nil
+}
+
+func versionMismatch(format, subject string) error {
+	return nlp.Errorf(nlp.ErrVersionMismatch, format, subject).With("supported_versions", []string{nlp.Version})
 }

@@ -120,3 +120,13 @@ func TestFederationConfig(t *testing.T) {
 		require.ErrorIs(t, err, nlp.ErrConfig)
 	}
 }
+
+func TestConfigPickedForAClientIsTightenedToo(t *testing.T) {
+	caA, caB := testcert.NewCA(t), testcert.NewCA(t)
+	picked := &tls.Config{Certificates: []tls.Certificate{caB.Issue(t, "nl.b.example")}, MinVersion: tls.VersionTLS10}
+	h := newHandler(t, new(wiretest.Backend), nlphttp.HandlerConfig{Partners: map[string]*x509.CertPool{"a.example": caA.Pool}})
+	addr, _ := serve(t, h, &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return picked, nil }})
+	require.NoError(t, federate(t, addr, "a.example", caA.Issue(t, "a.example"), caB.Pool))
+	_, err := tls.Dial("tcp", addr, &tls.Config{RootCAs: caB.Pool, ServerName: "nl.b.example", MinVersion: tls.VersionTLS10, MaxVersion: tls.VersionTLS11})
+	require.ErrorContains(t, err, "protocol version")
+}

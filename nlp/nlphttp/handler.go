@@ -178,7 +178,7 @@ func (x *exchange) dispatch() {
 		x.w.Header().Set("Allow", strings.Join(allowed, ", "))
 		x.refuse(nil, nlp.Errorf(nlp.ErrUnknownMessageType, "this endpoint takes %s", strings.Join(allowed, " or ")), http.StatusMethodNotAllowed)
 	case strings.HasPrefix(path, "/nl/v") && !strings.HasPrefix(path+"/", basePath+"/"):
-		x.refuse(nil, nlp.Errorf(nlp.ErrVersionMismatch, "only %s is served", basePath).With("supported_versions", []string{nlp.Version}), 0)
+		x.refuse(nil, versionMismatch("only %s is served", basePath), 0)
 	default:
 		x.refuse(nil, nlp.Errorf(nlp.ErrUnknownMessageType, "no such endpoint; %s lists them", discoveryPath), http.StatusNotFound)
 	}

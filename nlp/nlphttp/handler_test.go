@@ -180,6 +180,7 @@ func TestRefusals(t *testing.T) {
 		"half an envelope":    {post(`{"message_id":"m","action":{"type":"exec","template":"x"}}`), 400, nlp.ErrMalformed},
 		"version":             {post(strings.Replace(good, `"1.0"`, `"2.0"`, 1)), 400, nlp.ErrVersionMismatch},
 		"bare version":        {post(`{"nl_version":"2.0","action":{"type":"exec","template":"x"}}`), 400, nlp.ErrVersionMismatch},
+		"media type version":  {post(good, "Content-Type", nlp.MediaType+"; version=2.0"), 400, nlp.ErrVersionMismatch},
 		"path version":        {request("POST", "/nl/v2/actions", good), 400, nlp.ErrVersionMismatch},
 		"wrong endpoint":      {request("POST", "/nl/v1/revocations", good), 400, nlp.ErrUnknownMessageType},
 		"wrong method":        {request("GET", "/nl/v1/actions", ""), 405, nlp.ErrUnknownMessageType},

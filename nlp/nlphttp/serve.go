@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"sync"
 	"time"
 
 	"github.com/agentproto/agentproto/internal/addrfilter"
@@ -25,15 +24,10 @@ func (h *Handler) Serve(ctx context.Context, ln net.Listener, tlsConfig *tls.Con
 	defer ln.Close()
 	switch loopback := h.cfg.AllowLoopbackHTTP && addrfilter.IsLoopbackHost(ln.Addr().String()); {
 	case tlsConfig != nil:
-		tlsConfig = tlsConfig.Clone()
 		if len(tlsConfig.Certificates) == 0 && tlsConfig.GetCertificate == nil && tlsConfig.GetConfigForClient == nil {
 			return configError("the TLS config has no certificate")
 		}
-		tlsConfig.MinVersion = max(tlsConfig.MinVersion, tls.VersionTLS12)
-		if len(h.cfg.Partners) > 0 && tlsConfig.ClientAuth == tls.NoClientCert {
-			// Verified for each request, against the one partner that it names.
-			tlsConfig.ClientAuth = tls.RequestClientCert
-		}
+		tlsConfig = h.tighten(tlsConfig)
 	case len(h.cfg.Partners) > 0:
 		return configError("federation needs a TLS config")
 	case !loopback && len(h.cfg.TrustedProxies) == 0:
@@ -77,65 +71,23 @@ func (h *Handler) Serve(ctx context.Context, ln net.Listener, tlsConfig *tls.Con
 	return err
 }
 
-// A limitListener closes the connections that are over a limit.
-type limitListener struct {
-	net.Listener
-	handler *Handler
-
-	mu    sync.Mutex
-	total int
-	open  map[string]int
-}
-
-func (l *limitListener) Accept() (net.Conn, error) {
-	for {
-		conn, err := l.Listener.Accept()
-		if err != nil {
-			return nil, err
+// tighten returns a copy of c with what the protocol asks of TLS, also in any
+// config that c picks for a client, as one does to renew certificates (§2.6).
+func (h *Handler) tighten(c *tls.Config) *tls.Config {
+	c = c.Clone()
+	c.MinVersion = max(c.MinVersion, tls.VersionTLS12)
+	if len(h.cfg.Partners) > 0 && c.ClientAuth == tls.NoClientCert {
+		// Verified for each request, against the one partner that it names.
+		c.ClientAuth = tls.RequestClientCert
+	}
+	if pick := c.GetConfigForClient; pick != nil {
+		c.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			picked, err := pick(hello)
+			if picked == nil || err != nil {
+				return nil, err
+			}
+			return h.tighten(picked), nil
 		}
-		remote := conn.RemoteAddr().String()
-		source := addrfilter.Source(remote)
-		if l.enter(source, l.handler.trustsProxy(parseAddr(remote))) {
-			return &limitConn{conn, sync.OnceFunc(func() { l.leave(source) })}, nil
-		}
-		_ = conn.Close()
 	}
-}
-
-func (l *limitListener) enter(source string, proxy bool) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if limits := l.handler.cfg.Limits; l.total >= limits.Connections || !proxy && l.open[source] >= limits.ConnectionsPerAddress {
-		return false
-	}
-	l.total++
-	l.open[source]++
-	return true
-}
-
-func (l *limitListener) leave(source string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.total--
-	if l.open[source]--; l.open[source] == 0 {
-		delete(l.open, source)
-	}
-}
-
-type limitConn struct {
-	net.Conn
-	leave func()
-}
-
-func (c *limitConn) Close() error {
-	c.leave()
-	return c.Conn.Close()
-}
-
-// CloseWrite lets net/http deliver a refusal before it closes on an unread body.
-func (c *limitConn) CloseWrite() error {
-	if conn, ok := c.Conn.(interface{ CloseWrite() error }); ok {
-		return conn.CloseWrite()
-	}
-	return nil
+	return c
 }

@@ -188,7 +188,8 @@ func (t *Transport) parse(m *nlp.Message, res *response) (*nlp.Message, error) {
 		switch {
 		case !res.transient():
 			return nil, nlp.Errorf(nlp.ErrMalformed, "HTTP %d came with no NL Protocol error: check the URL", res.status)
-		case wait == 0:
+		case wait == 0 || res.status == http.StatusBadGateway || res.status == http.StatusGatewayTimeout:
+			// After 502 or 504 the request may have run, which an NL error would deny.
 			return nil, fmt.Errorf("nlphttp: HTTP %d came with no NL Protocol error", res.status)
 		}
 		reply, err = nlp.NewMessage(nlp.Errorf(nlp.ErrUnavailable, "HTTP %d", res.status), t.now()), nil

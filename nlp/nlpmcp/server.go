@@ -98,6 +98,10 @@ func (cfg Config) call(ctx context.Context, t tool, arguments []byte) (nlp.Paylo
 // through whatever its code; anything else is a failure to reach the provider.
 func (cfg Config) refusal(t tool, err error) *nlp.Error {
 	if e, ok := errors.AsType[*nlp.Error](err); ok {
+		if e.Code == nlp.ErrMalformed && e.Resolution == "" && e.Detail != "" {
+			// The code's own advice is about envelopes, which the model does not write.
+			return invalid("%s", e.Detail)
+		}
 		return e
 	}
 	cfg.Logger.Error("nlpmcp: no reply from the provider", "tool", t.name, "err", err)

@@ -123,6 +123,7 @@ func TestRefusalsAreWholeNLErrors(t *testing.T) {
 		require.Equal(t, c.code, got.Error.Code, c.arguments)
 		require.Contains(t, got.Error.Detail, c.says)
 		require.NotEmpty(t, got.Error.Resolution)
+		require.NotContains(t, got.Error.Resolution, "nl_version")
 	}
 	require.Zero(t, b.Calls.Load())
 }

@@ -22,6 +22,8 @@ const AgentURI = "nl://example.com/test-agent/1.0.0"
 type Backend struct {
 	// OnHandle, if set, replaces Answer.
 	OnHandle func(context.Context, *nlp.Caller, *nlp.Message) (nlp.Payload, error)
+	// OnDiscover, if set, may change the discovery document.
+	OnDiscover func(*nlp.Discovery)
 	// Calls counts calls of Handle, and Discoveries those of Discover.
 	Calls, Discoveries atomic.Int64
 	// Revoked fails every authentication, and Down every discovery.
@@ -76,7 +78,12 @@ func (b *Backend) Discover(context.Context) (*nlp.Discovery, error) {
 	}
 	var d nlp.Discovery
 	d.Provider.Name, d.Provider.Vendor = "test", "example.com"
-	d.Capabilities.ActionTypes = []nlp.ActionType{nlp.ActionExec}
+	c := &d.Capabilities
+	c.ConformanceLevel, c.SupportedLevels, c.CredentialTypes = "basic", []int{1, 2, 3}, []string{"api_key"}
+	c.ActionTypes, c.TrustLevels = []nlp.ActionType{nlp.ActionExec}, []nlp.TrustLevel{nlp.TrustOrganization}
+	if b.OnDiscover != nil {
+		b.OnDiscover(&d)
+	}
 	return &d, nil
 }
 
