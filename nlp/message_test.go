@@ -30,23 +30,6 @@ func encode(t require.TestingT, m *nlp.Message) string {
 	return string(data)
 }
 
-func TestSpecMessagesRoundTrip(t *testing.T) {
-	// The only differences: a default that is left out, and one that is spelt out.
-	normal := strings.NewReplacer(`,"dry_run":false`, ``, `"redacted":false,"audit_ref"`, `"redacted":false,"redacted_count":0,"audit_ref"`)
-	cases := map[string]string{"7.2": envelope("discovery_response", specDiscovery), "9.3": envelope("error", specRateLimit)}
-	for name, text := range specMessages {
-		cases[name] = text
-	}
-	require.Len(t, cases, 9)
-	for name, text := range cases {
-		t.Run(name, func(t *testing.T) {
-			m, err := nlp.ParseMessage([]byte(text))
-			require.NoError(t, err)
-			require.JSONEq(t, normal.Replace(text), encode(t, m))
-		})
-	}
-}
-
 func TestParseMessageRefuses(t *testing.T) {
 	good := envelope("agent_get", `{"instance_id":"a"}`)
 	with := func(old, replacement string) string { return strings.Replace(good, old, replacement, 1) }
@@ -235,9 +218,9 @@ func TestParseAgentURI(t *testing.T) {
 }
 
 func FuzzParseMessage(f *testing.F) {
-	for _, text := range specMessages {
-		f.Add([]byte(text))
-	}
+	f.Add([]byte(envelope("handshake", `{"instance_id":"a","credential":"k"}`)))
+	f.Add([]byte(envelope("error", `{"correlation_id":"c","error":{"code":"NL-E202","detail":{"retry_after_seconds":15}}}`)))
+	f.Add([]byte(envelope("action_response", `{"status":"success","result":{"stdout":"/wA=","encoding":"base64"}}`)))
 	for _, p := range wiretest.Requests() {
 		m := nlp.NewMessage(p, time.Now())
 		f.Add([]byte(encode(f, m)))

@@ -37,6 +37,7 @@ var kinds = []kind{
 	// muacp
 
 	// nlp
+	{"nlp", "an NL Protocol message in its envelope", nlpKind},
 }
 
 // errUsage marks a fault of the command line, not of the object.
