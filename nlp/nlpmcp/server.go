@@ -37,11 +37,8 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-const instructions = `Use these tools for any command that needs a password, token or key. ` +
-	`Call nl_list_secrets for the names, then write {{nl:NAME}} in the command given to nl_execute_action. ` +
-	`You never need a secret's value and cannot get it: where one would show, the output has [NL-REDACTED:NAME].`
-
-// NewServer returns an MCP server that has just the NL tools.
+// NewServer returns an MCP server that has just the NL tools, and a guide to
+// them as the resource nl-provider://docs/usage.
 func NewServer(cfg Config) (*mcp.Server, error) {
 	server := mcp.NewServer(
 		&mcp.Implementation{Name: "nl-protocol", Title: "Never-Leak Protocol", Version: nlp.Version},
@@ -50,6 +47,7 @@ func NewServer(cfg Config) (*mcp.Server, error) {
 	if err := AddTools(server, cfg); err != nil {
 		return nil, err
 	}
+	addGuide(server)
 	return server, nil
 }
 

@@ -155,3 +155,11 @@ func TestConfig(t *testing.T) {
 	_, err := nlpmcp.NewServer(nlpmcp.Config{})
 	require.ErrorIs(t, err, nlp.ErrConfig)
 }
+
+func TestGuideNeedsNoAccess(t *testing.T) {
+	b := new(wiretest.Backend)
+	b.Revoked.Store(true)
+	read, err := connect(t, b, nlpmcp.Config{}).ReadResource(t.Context(), &mcp.ReadResourceParams{URI: "nl-provider://docs/usage"})
+	require.NoError(t, err)
+	require.Contains(t, read.Contents[0].Text, "{{nl:category/NAME}}")
+}
