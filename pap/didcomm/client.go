@@ -1,0 +1,105 @@
+package didcomm
+
+import (
+	"context"
+	"crypto/ecdh"
+	"net/http"
+	"time"
+
+	"github.com/agentproto/agentproto/internal/papjose"
+	"github.com/agentproto/agentproto/pap"
+	"github.com/agentproto/agentproto/pap/internal/document"
+	"github.com/agentproto/agentproto/pap/internal/fault"
+	"github.com/agentproto/agentproto/pap/internal/web"
+)
+
+// ClientConfig configures a [Client].
+type ClientConfig struct {
+	// URL is the https uri of the agent's DIDCommMessaging service. Required.
+	URL string
+	// HTTPClient sends the messages. Its redirects and cookies are not used.
+	// Nil: the default client.
+	HTTPClient *http.Client
+	// InsecureLoopback permits http for a loopback host.
+	InsecureLoopback bool
+	// Now is the clock. Nil: time.Now.
+	Now func() time.Time
+}
+
+// A Client is a [pap.Transport] to one agent. It is safe for concurrent use.
+type Client struct {
+	url    string
+	client *http.Client
+	now    func() time.Time
+}
+
+// NewClient returns a Client, or an error that matches [pap.ErrConfig].
+func NewClient(cfg ClientConfig) (*Client, error) {
+	u, err := web.Endpoint("URL", cfg.URL, "https", cfg.InsecureLoopback)
+	if err != nil {
+		return nil, err
+	}
+	return &Client{u.String(), web.Client(cfg.HTTPClient), document.Clock(cfg.Now)}, nil
+}
+
+// Connect returns the connection of the session with this key. It sends nothing.
+func (c *Client) Connect(_ context.Context, key *pap.SessionKey) (pap.Conn, error) {
+	if key == nil {
+		return nil, fault.Config("connect with a session key")
+	}
+	return &conn{Client: c, key: key}, nil
+}
+
+// A conn converts the session key anew for each message, so that it holds
+// nothing once the key is discarded.
+type conn struct {
+	*Client
+	key   *pap.SessionKey
+	reply *pap.Envelope
+}
+
+func (*conn) Binding() pap.Binding { return pap.BindingEnvelope }
+
+func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
+	if e == nil || e.Payload == nil {
+		return fault.New(pap.ErrMalformed, "8.2", "there is no envelope")
+	}
+	key, err := c.key.X25519()
+	if err != nil {
+		return err
+	}
+	var sender ecdh.KeyExchanger
+	if e.Payload.Type != pap.TypeTokenPresentation {
+		sender = key
+	}
+	data, err := encrypt(e, "all", sender)
+	if err != nil {
+		return err
+	}
+	resp, err := web.Do(ctx, c.client, http.MethodPost, c.url, papjose.TypeEncrypted, data, MaxMessageSize)
+	if err != nil {
+		return err
+	}
+	if resp.Status != http.StatusOK || resp.MediaType != papjose.TypeEncrypted {
+		return resp.Unexpected("the agent")
+	}
+	m, err := Unpack(resp.Body, func(pap.DID) ecdh.KeyExchanger { return key })
+	if err != nil {
+		return err
+	}
+	if err := m.checkTransported(isEarly(e.Payload.Type), c.now()); err != nil {
+		return err
+	}
+	c.reply = m.Envelope
+	return nil
+}
+
+func (c *conn) Receive(context.Context) (*pap.Envelope, error) {
+	reply := c.reply
+	if c.reply = nil; reply == nil {
+		return nil, fault.New(pap.ErrState, "", "no request awaits a reply")
+	}
+	return reply, nil
+}
+
+func (*conn) Close() error { return nil }
