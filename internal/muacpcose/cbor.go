@@ -111,3 +111,30 @@ func (s *Sequence) content(major byte) ([]byte, bool) {
 	*s = rest[n:]
 	return rest[:n:n], true
 }
+
+// IsCompact reports whether an EDHOC identifier is one byte that is itself a
+// CBOR integer, and so is sent bare (RFC 9528, section 3.3.2).
+func IsCompact(id []byte) bool { return len(id) == 1 && id[0]&^MajorNint < 24 }
+
+// AppendIdentifier appends an EDHOC connection or key identifier.
+func AppendIdentifier(dst, id []byte) []byte {
+	if IsCompact(id) {
+		return append(dst, id[0])
+	}
+	return AppendBytes(dst, id)
+}
+
+// Identifier reads what AppendIdentifier writes.
+func (s *Sequence) Identifier() ([]byte, bool) {
+	rest := *s
+	if len(rest) > 0 && IsCompact(rest[:1]) {
+		*s = rest[1:]
+		return rest[:1:1], true
+	}
+	id, ok := rest.Bytes()
+	if !ok || IsCompact(id) {
+		return nil, false
+	}
+	*s = rest
+	return id, true
+}
