@@ -109,8 +109,8 @@ func (g *Grant) validate() error {
 	switch {
 	case g.ID != "" && !isIdentifier(g.ID):
 		return nlp.Errorf(nlp.ErrMalformed, "grant: grant_id must be %s", identifierRule)
-	case g.Version != "" && g.Version != protocolVersion:
-		return nlp.Errorf(nlp.ErrVersionMismatch, "grant: nl_version must be %s", protocolVersion)
+	case g.Version != "" && g.Version != nlp.Version:
+		return nlp.Errorf(nlp.ErrVersionMismatch, "grant: nl_version must be %s", nlp.Version)
 	case len(g.Permissions) == 0:
 		return nlp.Errorf(nlp.ErrMalformed, "grant: it needs at least one permission")
 	}

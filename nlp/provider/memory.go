@@ -12,6 +12,7 @@ import (
 	"github.com/agentproto/agentproto/internal/expiry"
 	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/nlp"
+	"github.com/agentproto/agentproto/nlp/detect"
 )
 
 // The bounds of a MemoryStore.
@@ -21,10 +22,11 @@ const (
 )
 
 // A MemoryStore is a [Store] that lasts as long as its process. Each table
-// holds 100,000 records and each log 500,000 entries; past that it returns
+// holds 100,000 records and the audit log 500,000 entries; past that it returns
 // [ErrFull]. [Admin.ArchiveAudit] makes room in the audit log.
 type MemoryStore struct {
-	redacted.Value
+	hidden
+	threatStore
 
 	mu       sync.Mutex
 	agents   map[string]AgentRecord
@@ -37,27 +39,31 @@ type MemoryStore struct {
 	leases   *expiry.Map[string, []*memoryCounter]
 	marks    *expiry.Map[string, string]
 	tasks    map[string]Task
-	threats  map[string]ThreatRecord
 
-	logMu     sync.RWMutex
-	audit     []nlp.AuditEntry
-	incidents []IncidentRecord
+	logMu sync.RWMutex
+	audit []nlp.AuditEntry
 }
+
+// Aliases keep the embedded fields unexported.
+type (
+	hidden      = redacted.Value
+	threatStore = detect.Store
+)
 
 // NewMemoryStore returns an empty store.
 func NewMemoryStore() *MemoryStore {
 	return &MemoryStore{
-		agents:   map[string]AgentRecord{},
-		grants:   map[string]Grant{},
-		grantIDs: map[string][]string{},
-		versions: map[string][]SecretVersion{},
-		values:   map[SecretID]*[]byte{},
-		tokens:   expiry.NewMap[string, *DelegationRecord](maxMemoryRecords),
-		counters: expiry.NewMap[string, *memoryCounter](maxMemoryRecords),
-		leases:   expiry.NewMap[string, []*memoryCounter](maxMemoryRecords),
-		marks:    expiry.NewMap[string, string](maxMemoryRecords),
-		tasks:    map[string]Task{},
-		threats:  map[string]ThreatRecord{},
+		agents:      map[string]AgentRecord{},
+		grants:      map[string]Grant{},
+		grantIDs:    map[string][]string{},
+		versions:    map[string][]SecretVersion{},
+		values:      map[SecretID]*[]byte{},
+		tokens:      expiry.NewMap[string, *DelegationRecord](maxMemoryRecords),
+		counters:    expiry.NewMap[string, *memoryCounter](maxMemoryRecords),
+		leases:      expiry.NewMap[string, []*memoryCounter](maxMemoryRecords),
+		marks:       expiry.NewMap[string, string](maxMemoryRecords),
+		tasks:       map[string]Task{},
+		threatStore: detect.NewMemoryStore(),
 	}
 }
 
@@ -216,23 +222,6 @@ func (s *MemoryStore) RemoveSecret(_ context.Context, id SecretID) error {
 		delete(s.values, id)
 	}
 	return nil
-}
-
-// PutThreat implements [ThreatStore].
-func (s *MemoryStore) PutThreat(_ context.Context, threat ThreatRecord) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if threat.Revision != s.threats[threat.Subject].Revision+1 {
-		return ErrConflict
-	}
-	return putBounded(s.threats, threat.Subject, threat)
-}
-
-// Threat implements [ThreatStore].
-func (s *MemoryStore) Threat(_ context.Context, subject string) (ThreatRecord, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return find(s.threats, subject)
 }
 
 // PutTask implements [TaskStore].

@@ -9,30 +9,22 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 )
 
-func appendTo[T any](log *[]T, next func(last *T) (*T, error)) error {
-	if len(*log) >= maxMemoryLog {
-		return ErrFull
-	}
-	var last *T
-	if n := len(*log); n > 0 {
-		last = new((*log)[n-1])
-	}
-	entry, err := next(last)
-	if err == nil {
-		*log = append(*log, *entry)
-	}
-	return err
-}
-
-func firstOf[T any](log []T, limit int) []T {
-	return slices.Clone(log[:min(len(log), max(limit, 0))])
-}
-
 // AppendAudit implements [AuditStore].
 func (s *MemoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
 	s.logMu.Lock()
 	defer s.logMu.Unlock()
-	return appendTo(&s.audit, next)
+	if len(s.audit) >= maxMemoryLog {
+		return ErrFull
+	}
+	var last *nlp.AuditEntry
+	if n := len(s.audit); n > 0 {
+		last = new(s.audit[n-1])
+	}
+	entry, err := next(last)
+	if err == nil {
+		s.audit = append(s.audit, *entry)
+	}
+	return err
 }
 
 func (s *MemoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
@@ -43,7 +35,8 @@ func (s *MemoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
 func (s *MemoryStore) AuditEntries(_ context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
 	s.logMu.RLock()
 	defer s.logMu.RUnlock()
-	return firstOf(s.auditAfter(after), limit), nil
+	entries := s.auditAfter(after)
+	return slices.Clone(entries[:min(len(entries), max(limit, 0))]), nil
 }
 
 // QueryAudit implements [AuditStore].
@@ -88,18 +81,4 @@ func (s *MemoryStore) PruneAudit(_ context.Context, through int64) error {
 	defer s.logMu.Unlock()
 	s.audit = slices.Clone(s.auditAfter(through))
 	return nil
-}
-
-// AppendIncident implements [ThreatStore].
-func (s *MemoryStore) AppendIncident(_ context.Context, next func(last *IncidentRecord) (*IncidentRecord, error)) error {
-	s.logMu.Lock()
-	defer s.logMu.Unlock()
-	return appendTo(&s.incidents, next)
-}
-
-// Incidents implements [ThreatStore].
-func (s *MemoryStore) Incidents(_ context.Context, after int64, limit int) ([]IncidentRecord, error) {
-	s.logMu.RLock()
-	defer s.logMu.RUnlock()
-	return firstOf(s.incidents[sort.Search(len(s.incidents), func(i int) bool { return s.incidents[i].Sequence > after }):], limit), nil
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/agentproto/agentproto/nlp"
+	"github.com/agentproto/agentproto/nlp/detect"
 )
 
 // Errors that a store returns, bare or wrapped. Any other error from a store
@@ -31,7 +32,7 @@ type Store interface {
 	MarkStore
 	TaskStore
 	AuditStore
-	ThreatStore
+	detect.Store
 }
 
 // An AgentRecord is a registered agent. Its JSON form holds all of it.
@@ -249,35 +250,4 @@ type AuditStore interface {
 	// PruneAudit drops the entries up to and including the Sequence through,
 	// which is below the last entry's.
 	PruneAudit(ctx context.Context, through int64) error
-}
-
-// A ThreatRecord is what detection knows of one agent.
-type ThreatRecord struct {
-	// Subject is an instance ID, after "domain/" for a partner's agent.
-	Subject string
-	// State is a versioned document that holds no secret.
-	State []byte
-	// Revision is 1 for a new record, and one more at each change.
-	Revision int64
-}
-
-// An IncidentRecord is an entry of the incident log (chapter 06 §6).
-type IncidentRecord struct {
-	// Sequence counts from 1, without gaps.
-	Sequence int64
-	// Data is the incident as JSON. It must come back byte for byte.
-	Data []byte
-}
-
-// A ThreatStore holds threat scores and the incident log.
-type ThreatStore interface {
-	// PutThreat stores the record under the rule of [AgentStore.PutAgent].
-	PutThreat(ctx context.Context, threat ThreatRecord) error
-	// Threat returns a subject's record, or [ErrNotFound].
-	Threat(ctx context.Context, subject string) (ThreatRecord, error)
-	// AppendIncident is [AuditStore.AppendAudit] for the incident log.
-	AppendIncident(ctx context.Context, next func(last *IncidentRecord) (*IncidentRecord, error)) error
-	// Incidents returns the first limit records whose Sequence is above after,
-	// in order.
-	Incidents(ctx context.Context, after int64, limit int) ([]IncidentRecord, error)
 }
