@@ -125,3 +125,12 @@ func ReadAll(r io.Reader, declared int64, limit int) ([]byte, error) {
 	}
 	return nil, fault.New(pap.ErrLimit, "", "the body is over the limit of %d bytes", limit)
 }
+
+// AddressRule returns allow, or for nil the rule that admits public addresses,
+// widened to loopback if that is set.
+func AddressRule(allow func(netip.Addr) bool, loopback bool) func(netip.Addr) bool {
+	if allow == nil {
+		allow = addrfilter.Public
+	}
+	return func(addr netip.Addr) bool { return loopback && addr.IsLoopback() || allow(addr) }
+}
