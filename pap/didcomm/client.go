@@ -15,8 +15,8 @@ import (
 
 // ClientConfig configures a [Client].
 type ClientConfig struct {
-	// URL is the https uri of the agent's DIDCommMessaging service. Required.
-	URL string
+	// Endpoint is the https uri of the agent's DIDCommMessaging service. Required.
+	Endpoint string
 	// HTTPClient sends the messages. Its redirects and cookies are not used.
 	// Nil: the default client.
 	HTTPClient *http.Client
@@ -35,7 +35,7 @@ type Client struct {
 
 // NewClient returns a Client, or an error that matches [pap.ErrConfig].
 func NewClient(cfg ClientConfig) (*Client, error) {
-	u, err := web.Endpoint("URL", cfg.URL, "https", cfg.InsecureLoopback)
+	u, err := web.Endpoint("Endpoint", cfg.Endpoint, "https", cfg.InsecureLoopback)
 	if err != nil {
 		return nil, err
 	}
