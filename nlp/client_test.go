@@ -197,3 +197,14 @@ func TestFailureToConnectLeavesNoDoubt(t *testing.T) {
 		require.Same(t, refused, err)
 	})
 }
+
+func TestRemoteTellsTheProvidersErrorsFromOurs(t *testing.T) {
+	server := wiretest.Server(t, nlp.ServerConfig{Handler: new(wiretest.Backend)})
+	client := wiretest.Client(t, nlp.Pipe(server, wiretest.Peer("stranger")))
+	_, err := client.Execute(t.Context(), wiretest.Exec("x"))
+	require.ErrorIs(t, err, nlp.ErrInvalidAgent)
+	require.True(t, nlp.AsError(err).Remote)
+	_, err = client.Execute(t.Context(), wiretest.Exec(""))
+	require.ErrorIs(t, err, nlp.ErrMalformed)
+	require.False(t, nlp.AsError(err).Remote)
+}

@@ -19,7 +19,7 @@ var (
 )
 
 // An Error is the error object of §6.2, and the payload of an error message.
-// Everything in it but Err goes to the peer, so it must hold no secret.
+// Everything in it but Err and Remote goes to the peer, so it must hold no secret.
 type Error struct {
 	Code Code
 	// Detail says what went wrong in words. On the wire it is "message".
@@ -32,6 +32,9 @@ type Error struct {
 	DocURL     string
 	// Err is the local cause. It is never sent.
 	Err error
+	// Remote reports that the error was read from a message, such as a
+	// provider's reply, and not raised here.
+	Remote bool
 }
 
 // Errorf returns an Error whose Detail is formatted as by [fmt.Sprintf].
@@ -121,7 +124,7 @@ func (e *Error) UnmarshalJSON(data []byte) error {
 	if err := unmarshal(data, &w); err != nil {
 		return err
 	}
-	*e = Error{Code: Code(w.Code), Detail: w.Message, Fields: w.Detail, Resolution: w.Resolution, DocURL: w.DocURL}
+	*e = Error{Code: Code(w.Code), Detail: w.Message, Fields: w.Detail, Resolution: w.Resolution, DocURL: w.DocURL, Remote: true}
 	if len(e.Fields) == 0 {
 		e.Fields = w.Details
 	}

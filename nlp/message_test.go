@@ -182,7 +182,7 @@ func TestErrors(t *testing.T) {
 	t.Run("chapter 02's form", func(t *testing.T) {
 		var e nlp.Error
 		require.NoError(t, json.Unmarshal([]byte(`{"code":"GRANT_EXPIRED","message":"m","details":{"a":1},"suggestion":"s"}`), &e))
-		require.Equal(t, nlp.Error{Code: nlp.ErrGrantExpired, Detail: "m", Resolution: "s",
+		require.Equal(t, nlp.Error{Code: nlp.ErrGrantExpired, Detail: "m", Resolution: "s", Remote: true,
 			Fields: map[string]json.RawMessage{"a": []byte("1"), "name": []byte(`"GRANT_EXPIRED"`)}}, e)
 	})
 	t.Run("a peer's text is tamed", func(t *testing.T) {
