@@ -45,6 +45,9 @@ type Call struct {
 	// Grant is the action of the leaf mandate that permits the call. For a bare
 	// token it is the action's own type and object.
 	Grant ScopeAction
+	// Object is the type to act on: the action's, or else the one requested. It
+	// is empty if neither names one.
+	Object string
 	// Claims are the disclosures that verified against a commitment. Never nil.
 	Claims *Claims
 	// ClaimsIssuer signed that commitment. It is empty if there was none.

@@ -58,7 +58,7 @@ func (c Chain) Delegate(agent crypto.Signer, t Terms) (Chain, error) {
 	if len(c) == MaxChainDepth {
 		return nil, errDepth(len(c) + 1)
 	}
-	parent := c.Leaf()
+	parent := c.Leaf().clone()
 	if err := parent.checkState(); err != nil {
 		return nil, err
 	}
@@ -128,7 +128,8 @@ func checkRoot(m *Mandate) error {
 }
 
 // checkLink applies R1 to R5, the signature aside. If strict, the child must
-// also keep the parent's conditions and stay within its disclosure set.
+// also keep the parent's conditions and stay within its disclosure set. Both
+// mandates must be clones.
 func checkLink(parent *Mandate, parentHash string, child *Mandate, strict bool) error {
 	switch {
 	case child.ParentHash != parentHash:

@@ -15,14 +15,14 @@ type Code string
 
 // Codes that the draft names keep its spelling.
 const (
-	ErrConfig    Code = "Config"        // a config or an argument is unusable
-	ErrClosed    Code = "Closed"        // used after Close
-	ErrMalformed Code = "Malformed"     // bad JSON, or a missing or invalid member
-	ErrLimit     Code = "LimitExceeded" // too large, too many or too long-lived
-	ErrBusy      Code = "Busy"          // a rate or a table is at its limit; try later
-	ErrStore     Code = "StoreFailed"   // a store or a trust hook failed, so the request is denied
-	ErrTransport Code = "Transport"     // the peer could not be reached or understood
-	ErrSigner    Code = "SignerFailed"  // the crypto.Signer failed
+	ErrConfig      Code = "Config"        // a config or an argument is unusable
+	ErrClosed      Code = "Closed"        // used after Close
+	ErrMalformed   Code = "Malformed"     // bad JSON, or a missing or invalid member
+	ErrLimit       Code = "LimitExceeded" // too large, too many or too long-lived
+	ErrBusy        Code = "Busy"          // a rate or a table is at its limit; try later
+	ErrUnavailable Code = "Unavailable"   // a store or a trust hook failed, so the request is denied; try later
+	ErrTransport   Code = "Transport"     // the peer could not be reached or understood
+	ErrSigner      Code = "SignerFailed"  // the crypto.Signer failed
 
 	ErrDID       Code = "InvalidDid"           // not an Ed25519 did:key, or a weak key
 	ErrAlgorithm Code = "UnsupportedAlgorithm" // not EdDSA
@@ -71,6 +71,9 @@ const (
 	ErrPaymentInsufficient      Code = "PaymentInsufficient"
 	ErrDoubleSpend              Code = "DoubleSpend"
 )
+
+// ErrStore is [ErrUnavailable].
+const ErrStore = ErrUnavailable
 
 // Error returns the code with the package prefix.
 func (c Code) Error() string { return "pap: " + string(c) }

@@ -157,6 +157,8 @@ func (r *Receipt) check() error {
 		return fail(ErrMalformed, "11.1", "there is no receipt")
 	case !validID(r.SessionID) || r.Action == "" || r.Timestamp.IsZero():
 		return fail(ErrMalformed, "11.1", "a receipt needs session_id, action and timestamp")
+	case !vocab.IsTerm(r.Action):
+		return fail(ErrReceipt, "11.5", "a receipt's action is not a type of the form prefix:name")
 	case len(r.DisclosedByInitiator) > maxItems || len(r.DisclosedByReceiver) > maxItems:
 		return fail(ErrLimit, "", "a receipt lists more than %d references", maxItems)
 	case len(r.Executed) > maxDescription || len(r.Returned) > maxDescription:

@@ -62,7 +62,7 @@ func (s *served) recheck(ctx context.Context) error {
 	err := s.r.verifier.recheck(ctx, s.token)
 	if err == nil {
 		s.checked = s.r.now()
-	} else if !errors.Is(err, ErrStore) {
+	} else if !errors.Is(err, ErrUnavailable) {
 		return fatal{err}
 	}
 	return err
@@ -126,7 +126,7 @@ func (s *served) coSign(ctx context.Context, receipt *Receipt) (*Message, error)
 	}
 	if keep := s.r.cfg.OnReceipt; keep != nil {
 		if err := keep(ctx, verified); err != nil {
-			return nil, wrap(ErrStore, "keeping the receipt", err)
+			return nil, wrap(ErrUnavailable, "keeping the receipt", err)
 		}
 	}
 	s.phase = phaseReceipt

@@ -1,11 +1,13 @@
 package pap
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/google/uuid"
 
 	"github.com/agentproto/agentproto/pap/internal/canon"
+	"github.com/agentproto/agentproto/pap/internal/vocab"
 )
 
 // present is phase 1. The reply is never nil.
@@ -57,6 +59,9 @@ func (r *Receiver) admit(ctx context.Context, binding Binding, e *Envelope) (*se
 			}
 		}
 	}
+	if m.Object != "" && !vocab.IsTerm(m.Object) {
+		return nil, fail(ErrMalformed, "5.4.2", "the object %s is not a type of the form prefix:name", quote(m.Object))
+	}
 	token, err := r.verifier.checkToken(ctx, r.did, m.Token, m.Chain)
 	if err != nil {
 		return nil, err
@@ -76,7 +81,7 @@ func (r *Receiver) admit(ctx context.Context, binding Binding, e *Envelope) (*se
 	return &served{
 		r: r, id: uuid.NewString(), binding: binding, token: token, action: action,
 		turn: make(chan struct{}, 1), phase: phaseToken,
-		call: &Call{Issuer: token.token.Issuer, Chain: token.chain, Grant: grant},
+		call: &Call{Issuer: token.token.Issuer, Chain: token.chain, Grant: grant, Object: cmp.Or(action.Object, m.Object)},
 		// An initiator that signs phase 1 with its session key is held to that key.
 		pinned: e.Signature != nil && !token.involves(e.Sender),
 	}, nil

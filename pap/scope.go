@@ -38,12 +38,15 @@ func (s Scope) Permits(action, object string) bool {
 
 // Contains reports whether s grants every action of child (section 5.4.5), and
 // child keeps the conditions under which it does.
-func (s Scope) Contains(child Scope) bool { return s.checkContains(child, true) == nil }
+func (s Scope) Contains(child Scope) bool {
+	return s.clone().checkContains(child.clone(), true) == nil
+}
 
 func (a ScopeAction) permits(action, object string) bool {
 	return a.Action == action && (a.Object == "" || a.Object == object)
 }
 
+// checkContains compares conditions byte for byte, so both scopes must be clones.
 func (s Scope) checkContains(child Scope, conditions bool) error {
 	for _, c := range child.Actions {
 		if !s.Permits(c.Action, c.Object) {
@@ -62,7 +65,7 @@ func (a ScopeAction) narrows(parent ScopeAction) bool {
 	}
 	for name, want := range parent.Conditions {
 		got, ok := a.Conditions[name]
-		if !ok || !bytes.Equal(got, want) && !canon.Equal(got, want) {
+		if !ok || !bytes.Equal(got, want) {
 			return false
 		}
 	}
@@ -98,10 +101,16 @@ func (s Scope) clone() Scope {
 	return out
 }
 
+// clone puts conditions in canonical form. Doing that for each pair compared
+// would let one message cost seconds.
 func (a ScopeAction) clone() ScopeAction {
 	a.Conditions = maps.Clone(a.Conditions)
 	for name, v := range a.Conditions {
-		a.Conditions[name] = bytes.Clone(v)
+		value, err := canon.Value(v)
+		if err != nil {
+			value = bytes.Clone(v) // signing or verifying refuses it
+		}
+		a.Conditions[name] = value
 	}
 	return a
 }

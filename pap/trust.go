@@ -63,7 +63,7 @@ func checkRevoked(ctx context.Context, r Revocations, did DID) error {
 	}
 	revoked, err := r.Revoked(ctx, did)
 	if err != nil {
-		return wrap(ErrStore, "checking for revocation", err)
+		return wrap(ErrUnavailable, "checking for revocation", err)
 	}
 	if revoked {
 		return fail(ErrRevoked, "13.5.5", "%s is revoked", did)
@@ -96,7 +96,7 @@ func (v *Verifier) checkSuspended(ctx context.Context, hash string) error {
 	}
 	suspended, err := v.trust.Suspended(ctx, hash)
 	if err != nil {
-		return wrap(ErrStore, "checking for suspension", err)
+		return wrap(ErrUnavailable, "checking for suspension", err)
 	}
 	if suspended {
 		return fail(ErrSuspended, "5.7", "the mandate is suspended")

@@ -96,7 +96,7 @@ func (v *Verifier) VerifyChain(ctx context.Context, c Chain) (*VerifiedChain, er
 	if !listed {
 		ok, err := v.trust.AcceptPrincipal(ctx, principal)
 		if err != nil {
-			return nil, wrap(ErrStore, "deciding on the principal", err)
+			return nil, wrap(ErrUnavailable, "deciding on the principal", err)
 		}
 		if !ok {
 			return nil, errUntrustedPrincipal(principal)

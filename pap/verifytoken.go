@@ -86,7 +86,7 @@ func (v *Verifier) consume(ctx context.Context, t *Token) error {
 	case errors.Is(err, ErrBusy):
 		return fail(ErrBusy, "16.3", "the nonce store is full")
 	default:
-		return wrap(ErrStore, "recording the nonce", err)
+		return wrap(ErrUnavailable, "recording the nonce", err)
 	}
 }
 

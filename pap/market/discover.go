@@ -63,7 +63,7 @@ func (f *Federation) Discover(ctx context.Context) ([]Peer, error) {
 			}
 			return err
 		}) {
-			if e, ok := errors.AsType[*pap.Error](err); ok && e.Code == pap.ErrStore && !e.Remote {
+			if e, ok := errors.AsType[*pap.Error](err); ok && e.Code == pap.ErrUnavailable && !e.Remote {
 				errs = append(errs, err)
 			}
 		}
@@ -98,7 +98,7 @@ func (f *Federation) worthProbing(ctx context.Context, p Peer) (bool, error) {
 	if err != nil || known && old.Status != PeerCandidate {
 		return false, storeError(err)
 	}
-	if err = f.checkPeer(ctx, p); errors.Is(err, pap.ErrStore) {
+	if err = f.checkPeer(ctx, p); errors.Is(err, pap.ErrUnavailable) {
 		return false, err
 	} else if err != nil {
 		f.report(Event{Kind: EventRefused, Peer: p.DID, Err: err})

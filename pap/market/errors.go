@@ -20,7 +20,7 @@ const (
 	ErrVouchPaths  pap.Code = "TrustPathsNotDiverse" // one peer stands behind every voucher
 )
 
-func storeError(err error) error { return fault.Wrap(pap.ErrStore, "market store", err) }
+func storeError(err error) error { return fault.Wrap(pap.ErrUnavailable, "market store", err) }
 
 // remoteError is a refusal that another registry reported.
 func remoteError(code pap.Code, text string) error {

@@ -48,7 +48,8 @@ type FederationConfig struct {
 	// AllowAddress decides which addresses those URLs may lead to. Nil: public
 	// ones only, not loopback, private or link-local.
 	AllowAddress func(netip.Addr) bool
-	// InsecureLoopback lets any peer be on a loopback host, and use http there.
+	// InsecureLoopback accepts http endpoints on loopback hosts. AllowAddress
+	// still decides whether a URL that others supplied may lead there.
 	InsecureLoopback bool
 
 	Limits Limits

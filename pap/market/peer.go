@@ -90,7 +90,7 @@ func (f *Federation) members(ctx context.Context) ([]Peer, error) {
 		if !p.member() {
 			continue
 		}
-		if err := f.cfg.Registry.checkRevoked(ctx, p.DID); errors.Is(err, pap.ErrStore) {
+		if err := f.cfg.Registry.checkRevoked(ctx, p.DID); errors.Is(err, pap.ErrUnavailable) {
 			return nil, err
 		} else if err == nil {
 			members = append(members, p)

@@ -81,7 +81,7 @@ func (r *Registry) Merge(ctx context.Context, ads []*Advertisement) (MergeResult
 			added, err = r.put(ctx, v, false)
 		}
 		switch {
-		case errors.Is(err, pap.ErrStore):
+		case errors.Is(err, pap.ErrUnavailable):
 			return result, err
 		case err != nil:
 			result.Refused++
@@ -122,7 +122,7 @@ func (r *Registry) checkRevoked(ctx context.Context, dids ...pap.DID) error {
 	for _, did := range slices.Compact(dids) {
 		switch revoked, err := r.cfg.Revocations.Revoked(ctx, did); {
 		case err != nil:
-			return fault.Wrap(pap.ErrStore, "checking for revocation", err)
+			return fault.Wrap(pap.ErrUnavailable, "checking for revocation", err)
 		case revoked:
 			return fault.New(pap.ErrRevoked, "13.5.5", "%s is revoked", did)
 		}
@@ -182,7 +182,7 @@ func (r *Registry) read(ctx context.Context, f Filter) (found []*VerifiedAdverti
 			if err != nil {
 				return nil, nil, storeError(err)
 			}
-			if err := r.checkRevoked(ctx, a.SignedBy, a.Provider.DID); errors.Is(err, pap.ErrStore) {
+			if err := r.checkRevoked(ctx, a.SignedBy, a.Provider.DID); errors.Is(err, pap.ErrUnavailable) {
 				return nil, nil, err
 			} else if err == nil {
 				found, seqs = append(found, &VerifiedAdvertisement{ad: a, hash: l.Hash, data: l.Data}), append(seqs, l.Seq)

@@ -55,7 +55,7 @@ func (f *Federation) write(w http.ResponseWriter, body []byte, err error) {
 	switch {
 	case err == nil:
 		f.gate.Write(w, http.StatusOK, web.JSON, body)
-	case errors.Is(err, pap.ErrStore) || errors.Is(err, pap.ErrSigner):
+	case errors.Is(err, pap.ErrUnavailable) || errors.Is(err, pap.ErrSigner):
 		f.gate.Refuse(w, http.StatusInternalServerError, err)
 	default:
 		f.gate.Refuse(w, http.StatusBadRequest, err)
@@ -108,7 +108,7 @@ func (f *Federation) answerAnnounce(ctx context.Context, body []byte) ([]byte, e
 		return nil, err
 	}
 	switch ack.Accepted, err = f.takeAnnouncement(ctx, m, a, ack.Hash); {
-	case errors.Is(err, pap.ErrStore):
+	case errors.Is(err, pap.ErrUnavailable):
 		return nil, err
 	case err != nil:
 		refusal := pap.ErrorMessage(err)

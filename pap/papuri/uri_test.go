@@ -23,11 +23,11 @@ var wellFormed = map[string]papuri.URI{
 	"pap+https://api.example.com/agents/bookings/BuyAction?offer=flight-abc":          {Scheme: "pap+https", Kind: papuri.KindRegistry, Authority: "api.example.com", Slug: "bookings", Action: "schema:BuyAction", Params: url.Values{"offer": {"flight-abc"}}},
 	"pap+wss://stream.example.com/agents/feed/ListenAction":                           {Scheme: "pap+wss", Kind: papuri.KindRegistry, Authority: "stream.example.com", Slug: "feed", Action: "schema:ListenAction"},
 
-	"pap://settings":                           {Scheme: "pap", Kind: papuri.KindSpecial, Authority: "settings"},
-	"pap://canvas/c1/b2":                       {Scheme: "pap", Kind: papuri.KindSpecial, Authority: "canvas", Path: []string{"c1", "b2"}},
-	"pap://localhost/agents/a/ReadAction":      {Scheme: "pap", Kind: papuri.KindRegistry, Authority: "localhost", Slug: "a", Action: "schema:ReadAction"},
-	"pap://127.0.0.1:8443/agents/a/ReadAction": {Scheme: "pap", Kind: papuri.KindRegistry, Authority: "127.0.0.1:8443", Slug: "a", Action: "schema:ReadAction"},
-	"pap://[::1]/agents/a/ReadAction":          {Scheme: "pap", Kind: papuri.KindRegistry, Authority: "[::1]", Slug: "a", Action: "schema:ReadAction"},
+	"pap://settings":                                                    {Scheme: "pap", Kind: papuri.KindSpecial, Authority: "settings"},
+	"pap://canvas/c1/b2":                                                {Scheme: "pap", Kind: papuri.KindSpecial, Authority: "canvas", Path: []string{"c1", "b2"}},
+	"pap://localhost/agents/a/ReadAction":                               {Scheme: "pap", Kind: papuri.KindRegistry, Authority: "localhost", Slug: "a", Action: "schema:ReadAction"},
+	"pap://127.0.0.1:8443/agents/a/ReadAction":                          {Scheme: "pap", Kind: papuri.KindRegistry, Authority: "127.0.0.1:8443", Slug: "a", Action: "schema:ReadAction"},
+	"pap://[::1]/agents/a/ReadAction":                                   {Scheme: "pap", Kind: papuri.KindRegistry, Authority: "[::1]", Slug: "a", Action: "schema:ReadAction"},
 	"pap://a/ReadAction?schema:name=%C3%A9%26%3D%2B%3F%23&schema:name=": {Scheme: "pap", Kind: papuri.KindCatalog, Authority: "a", Action: "schema:ReadAction", Params: url.Values{"schema:name": {"é&=+?#", ""}}},
 }
 

@@ -67,6 +67,10 @@ func (w *Writer) appendValue(raw []byte) {
 		w.buf = append(w.buf, "null"...)
 		return
 	}
+	if plain(raw) {
+		w.buf = append(w.buf, raw...)
+		return
+	}
 	// The decoder refuses duplicate keys and invalid UTF-8.
 	dec := jsontext.NewDecoder(bytes.NewBuffer(raw))
 	out, err := appendNext(w.buf, dec)
@@ -78,6 +82,15 @@ func (w *Writer) appendValue(raw []byte) {
 		w.Fail(errors.New("data after the JSON value"))
 	}
 	w.buf = out
+}
+
+// plain reports whether raw is a whole number or a string of printable ASCII
+// with no escape. Most conditions and claims are, and need no decoder.
+func plain(raw []byte) bool {
+	if n := len(raw); n >= 2 && raw[0] == '"' && raw[n-1] == '"' {
+		return !slices.ContainsFunc(raw[1:n-1], func(c byte) bool { return c < ' ' || c > '~' || c == '"' || c == '\\' })
+	}
+	return raw[0] != '0' && !slices.ContainsFunc(raw, func(c byte) bool { return c < '0' || c > '9' })
 }
 
 func appendNext(b []byte, dec *jsontext.Decoder) ([]byte, error) {
