@@ -79,20 +79,20 @@ func NewAction(cfg Config) (pap.Action, error) {
 	if err := cfg.Mode.check(); err != nil {
 		return pap.Action{}, err
 	}
-	return newAction(cfg, func(*pap.Call) error { return nil }), nil
+	return newAction(cfg, func(context.Context, *pap.Call) error { return nil }), nil
 }
 
 // newAction calls admit before the initiator hears that the conversation is
 // open. If that succeeds, the handler runs.
-func newAction(cfg Config, admit func(*pap.Call) error) pap.Action {
+func newAction(cfg Config, admit func(context.Context, *pap.Call) error) pap.Action {
 	return pap.Action{
 		Type: Action, Requires: slices.Clone(cfg.Requires), Conditions: []string{modeCondition},
-		Handler: func(_ context.Context, call *pap.Call) (pap.Result, error) {
+		Handler: func(ctx context.Context, call *pap.Call) (pap.Result, error) {
 			mode, err := cfg.Mode.within(call.Grant.Conditions[modeCondition])
 			if err != nil {
 				return pap.Result{}, err
 			}
-			return mode.result(), admit(call)
+			return mode.result(), admit(ctx, call)
 		},
 		Stream: func(ctx context.Context, call *pap.Call, stream *pap.Stream) {
 			mode, _ := cfg.Mode.within(call.Grant.Conditions[modeCondition]) // checked above

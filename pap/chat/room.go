@@ -3,14 +3,11 @@ package chat
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"maps"
 	"slices"
 	"sync"
-	"time"
 
-	"github.com/agentproto/agentproto/internal/ratelimit"
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/fault"
 )
@@ -33,7 +30,10 @@ type RoomConfig struct {
 	Mode Mode
 	// Requires lists the properties that a member must disclose to the room.
 	Requires []string
-	Limits   Limits
+	// Admit is shown each call that the receiver accepted, with those
+	// properties and the session DID, and may refuse it. Nil: all join.
+	Admit  func(ctx context.Context, call *pap.Call) error
+	Limits Limits
 	// Logger is optional.
 	Logger *slog.Logger
 	// OnEvent is optional. It must not block.
@@ -68,17 +68,6 @@ type Room struct {
 
 	mu      sync.Mutex
 	members map[pap.DID]*member
-}
-
-type member struct {
-	did     pap.DID
-	wake    chan struct{} // holds a token while the queue may have messages
-	removed chan struct{}
-	remove  func()
-
-	// Guarded by the room's mu.
-	queue  []*Message
-	missed uint64
 }
 
 // NewRoom returns a Room, or an error that matches [pap.ErrConfig].
@@ -123,7 +112,12 @@ func (r *Room) member(did pap.DID) *member {
 }
 
 // join runs before the member hears that it is in, so it misses nothing said after.
-func (r *Room) join(call *pap.Call) error {
+func (r *Room) join(ctx context.Context, call *pap.Call) error {
+	if r.cfg.Admit != nil {
+		if err := r.cfg.Admit(ctx, call); err != nil {
+			return fault.Keep(pap.ErrNotPermitted, "the room refused the member", err)
+		}
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if len(r.members) >= r.cfg.Limits.Members {
@@ -136,117 +130,6 @@ func (r *Room) join(call *pap.Call) error {
 	m.remove = sync.OnceFunc(func() { close(m.removed) })
 	r.members[m.did] = m
 	return nil
-}
-
-func (r *Room) serve(ctx context.Context, call *pap.Call, c *Conversation) {
-	m := r.member(call.Initiator)
-	r.report(EventJoined, m, nil)
-	ctx, cancel := context.WithCancel(ctx)
-	var running sync.WaitGroup
-	running.Go(func() { r.deliver(ctx, m, c) })
-	running.Go(func() {
-		defer m.remove()
-		r.listen(ctx, m, c)
-	})
-	<-m.removed
-	cancel()
-	running.Wait()
-	r.mu.Lock()
-	delete(r.members, m.did)
-	r.mu.Unlock()
-	r.report(EventLeft, m, nil)
-}
-
-// listen passes on all that was acknowledged, even after the member has left,
-// unless it was removed.
-func (r *Room) listen(ctx context.Context, from *member, c *Conversation) {
-	rate := ratelimit.New[struct{}](r.cfg.Limits.MessagesPerMinute, time.Minute, 1)
-	for {
-		message, err := c.Receive(ctx)
-		if errors.Is(err, ErrBadMessage) {
-			r.report(EventRefused, from, err)
-		} else if err != nil || !r.fanOut(from, message) {
-			return
-		}
-		for ctx.Err() == nil {
-			d := rate.Allow(struct{}{}, time.Now())
-			if d.Allowed {
-				break
-			}
-			select {
-			case <-time.After(d.Reset):
-			case <-ctx.Done():
-			}
-		}
-	}
-}
-
-// fanOut reports false if from was removed.
-func (r *Room) fanOut(from *member, message Message) bool {
-	select {
-	case <-from.removed:
-		return false
-	default:
-	}
-	message.From = from.did
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, m := range r.members {
-		if m == from {
-			continue
-		}
-		if len(m.queue) == r.cfg.Limits.Backlog {
-			m.queue[0], m.queue = nil, m.queue[1:]
-			m.missed++
-		}
-		m.queue = append(m.queue, &message)
-		select {
-		case m.wake <- struct{}{}:
-		default:
-		}
-	}
-	return true
-}
-
-func (r *Room) deliver(ctx context.Context, to *member, c *Conversation) {
-	for {
-		message, ok := r.next(to, c.mode)
-		if !ok {
-			select {
-			case <-to.wake:
-				continue
-			case <-ctx.Done():
-				return
-			}
-		}
-		// The frame gets an ID of the room's own: with the writer's, one member
-		// could make another's message pass for a retry.
-		if c.send(ctx, "", message) != nil {
-			return
-		}
-	}
-}
-
-// next takes the member's oldest message, passing over calls that its mode does not permit.
-func (r *Room) next(m *member, mode Mode) (Message, bool) {
-	for {
-		r.mu.Lock()
-		if len(m.queue) == 0 {
-			r.mu.Unlock()
-			return Message{}, false
-		}
-		message := *m.queue[0]
-		m.queue[0], m.queue = nil, m.queue[1:]
-		message.Missed, m.missed = m.missed, 0
-		r.mu.Unlock()
-		if message.Signal.check(mode) != nil {
-			message.Signal = nil
-			if message.Text == "" && message.Missed == 0 {
-				continue
-			}
-		}
-		return message, true
-	}
 }
 
 func (r *Room) report(kind EventKind, m *member, err error) {

@@ -32,8 +32,9 @@ const (
 // XChaCha20-Poly1305 nonce and ciphertext.
 const payloadVersion = "v1."
 
-// SealerConfig configures a [Sealer].
+// SealerConfig configures a [Sealer]. It prints as a placeholder.
 type SealerConfig struct {
+	redacted.Value
 	// Vendor is the DID of the receiver. Required.
 	Vendor pap.DID
 	// Keys are secrets of [KeySize] random bytes. The first seals and any

@@ -1,6 +1,7 @@
 package didcomm
 
 import (
+	"cmp"
 	"context"
 	"crypto/ecdh"
 	"net/http"
@@ -20,6 +21,11 @@ type ClientConfig struct {
 	// HTTPClient sends the messages. Its redirects and cookies are not used.
 	// Nil: the default client.
 	HTTPClient *http.Client
+	// Timeout bounds each request, the one that runs the action included. Zero: 5 min.
+	Timeout time.Duration
+	// WrapKey anoncrypts the token as DIDComm v2 does, for an agent built on a
+	// general DIDComm library, and not as section 14.11.4 does. A [Handler] reads both.
+	WrapKey bool
 	// InsecureLoopback permits http for a loopback host.
 	InsecureLoopback bool
 	// Now is the clock. Nil: time.Now.
@@ -28,18 +34,19 @@ type ClientConfig struct {
 
 // A Client is a [pap.Transport] to one agent. It is safe for concurrent use.
 type Client struct {
-	url    string
-	client *http.Client
-	now    func() time.Time
+	cfg ClientConfig
 }
 
 // NewClient returns a Client, or an error that matches [pap.ErrConfig].
 func NewClient(cfg ClientConfig) (*Client, error) {
-	u, err := web.Endpoint("Endpoint", cfg.Endpoint, "https", cfg.InsecureLoopback)
-	if err != nil {
+	if _, err := web.Endpoint("Endpoint", cfg.Endpoint, "https", cfg.InsecureLoopback); err != nil {
 		return nil, err
 	}
-	return &Client{u.String(), web.Client(cfg.HTTPClient), document.Clock(cfg.Now)}, nil
+	if cfg.Timeout < 0 {
+		return nil, fault.Config("set Timeout to a positive value, or to zero for its default")
+	}
+	cfg.HTTPClient, cfg.Timeout, cfg.Now = web.Client(cfg.HTTPClient), cmp.Or(cfg.Timeout, 5*time.Minute), document.Clock(cfg.Now)
+	return &Client{cfg}, nil
 }
 
 // Connect returns the connection of the session with this key. It sends nothing.
@@ -68,26 +75,28 @@ func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
 	if err != nil {
 		return err
 	}
-	var sender ecdh.KeyExchanger
+	how := packing{returnRoute: "all", wrapKey: c.cfg.WrapKey}
 	if e.Payload.Type != pap.TypeTokenPresentation {
-		sender = key
+		how.sender = key
 	}
-	data, err := encrypt(e, "all", sender)
+	data, err := how.encrypt(e)
 	if err != nil {
 		return err
 	}
-	resp, err := web.Do(ctx, c.client, http.MethodPost, c.url, papjose.TypeEncrypted, data, MaxMessageSize)
+	ctx, cancel := context.WithTimeout(ctx, c.cfg.Timeout)
+	defer cancel()
+	resp, err := web.Do(ctx, c.cfg.HTTPClient, http.MethodPost, c.cfg.Endpoint, papjose.TypeEncrypted, data, MaxMessageSize)
 	if err != nil {
 		return err
 	}
 	if resp.Status != http.StatusOK || resp.MediaType != papjose.TypeEncrypted {
-		return resp.Unexpected("the agent")
+		return resp.Intermediary("the DIDComm endpoint", ErrNoKey, ErrDecrypt, ErrProtection, pap.ErrAlgorithm)
 	}
 	m, err := Unpack(resp.Body, func(pap.DID) ecdh.KeyExchanger { return key })
 	if err != nil {
 		return err
 	}
-	if err := m.checkTransported(isEarly(e.Payload.Type), c.now()); err != nil {
+	if err := m.checkTransported(isEarly(e.Payload.Type), c.cfg.Now()); err != nil {
 		return err
 	}
 	c.reply = m.Envelope

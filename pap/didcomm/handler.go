@@ -94,7 +94,8 @@ func (h *Handler) serve(w http.ResponseWriter, r *http.Request) {
 	}
 	reply, _ := h.receiver.HandleEnvelope(r.Context(), e) // a refusal is in the reply
 	// With no key, the session ended meanwhile; anoncrypt is all that is left.
-	if data, err = encrypt(reply, "", keys(reply.Sender)); err != nil {
+	how := packing{sender: keys(reply.Sender), wrapKey: true}
+	if data, err = how.encrypt(reply); err != nil {
 		h.gate.Refuse(w, http.StatusInternalServerError, err)
 		return
 	}

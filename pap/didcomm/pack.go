@@ -52,7 +52,7 @@ func Sign(e *pap.Envelope, sender crypto.Signer) ([]byte, error) {
 // Anoncrypt returns e encrypted to its recipient as section 14.11.4 says:
 // ECDH-ES with no key wrapping, and A256GCM. DIDComm v2 itself always wraps the
 // key, so general DIDComm libraries do not read this form.
-func Anoncrypt(e *pap.Envelope) ([]byte, error) { return encrypt(e, "", nil) }
+func Anoncrypt(e *pap.Envelope) ([]byte, error) { return packing{}.encrypt(e) }
 
 // Authcrypt returns e encrypted to its recipient and bound to its sender, by
 // ECDH-1PU+A256KW and A256CBC-HS512 (section 14.9.2). sender is the X25519 key
@@ -61,12 +61,18 @@ func Authcrypt(e *pap.Envelope, sender ecdh.KeyExchanger) ([]byte, error) {
 	if e != nil && !isKeyOf(sender, e.Sender) {
 		return nil, fault.Config("authcrypt with the X25519 key of the envelope's sender")
 	}
-	return encrypt(e, "", sender)
+	return packing{sender: sender}.encrypt(e)
 }
 
-// encrypt authcrypts, or with no sender anoncrypts.
-func encrypt(e *pap.Envelope, returnRoute string, sender ecdh.KeyExchanger) ([]byte, error) {
-	data, err := plaintext(e, returnRoute)
+// A packing says how to encrypt an envelope. The zero value is section 14.11.4.
+type packing struct {
+	sender      ecdh.KeyExchanger // nil: anoncrypt
+	wrapKey     bool              // anoncrypt as DIDComm v2 does
+	returnRoute string
+}
+
+func (p packing) encrypt(e *pap.Envelope) ([]byte, error) {
+	data, err := plaintext(e, p.returnRoute)
 	if err != nil {
 		return nil, err
 	}
@@ -75,10 +81,13 @@ func encrypt(e *pap.Envelope, returnRoute string, sender ecdh.KeyExchanger) ([]b
 		return nil, err
 	}
 	how := papjose.Encryption{Alg: papjose.Direct, Enc: papjose.A256GCM, RecipientID: string(e.Recipient), RecipientKey: to}
-	if sender != nil {
+	if p.wrapKey {
+		how.Alg, how.RecipientID = papjose.Anoncrypt, agreementID(e.Recipient, to)
+	}
+	if p.sender != nil {
 		how = papjose.Encryption{
 			Alg: papjose.Authcrypt, Enc: papjose.A256CBCHS512, RecipientID: agreementID(e.Recipient, to), RecipientKey: to,
-			SenderID: agreementID(e.Sender, sender.PublicKey()), SenderKey: sender,
+			SenderID: agreementID(e.Sender, p.sender.PublicKey()), SenderKey: p.sender,
 		}
 	}
 	data, err = how.Encrypt(data)

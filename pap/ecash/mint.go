@@ -23,8 +23,9 @@ func checkKey(key *rsa.PublicKey) error {
 	return nil
 }
 
-// MintConfig configures a [Mint].
+// MintConfig configures a [Mint]. It prints as a placeholder.
 type MintConfig struct {
+	redacted.Value
 	// Key signs coins of one denomination. Required. Use it for nothing else:
 	// a mint applies its key to any number that it is handed. That raw
 	// operation is also why this is no crypto.Signer.

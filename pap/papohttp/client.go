@@ -1,10 +1,7 @@
 package papohttp
 
 import (
-	"bytes"
 	"context"
-	"errors"
-	"io"
 	"net/http"
 	"net/url"
 	"strings"
@@ -12,7 +9,6 @@ import (
 
 	"github.com/agentproto/agentproto/internal/addrfilter"
 	"github.com/agentproto/agentproto/internal/jose"
-	"github.com/agentproto/agentproto/internal/papbhttp"
 	"github.com/agentproto/agentproto/internal/papoblivious"
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/document"
@@ -35,6 +31,8 @@ type ClientConfig struct {
 	// HTTPClient calls the relay. Its redirects and cookies are not used.
 	// Nil: the default client.
 	HTTPClient *http.Client
+	// Timeout bounds each request. The relay has a limit of its own. Zero: 5 min.
+	Timeout time.Duration
 	// InsecureLoopback permits http for loopback hosts.
 	InsecureLoopback bool
 	// Now is the clock. Nil: time.Now.
@@ -63,7 +61,7 @@ func NewClient(cfg ClientConfig) (*Client, error) {
 		return nil, fault.Wrap(pap.ErrConfig, "set KeyConfig to the service's ohttpKeyConfig", err)
 	}
 	tunnel := &tunnel{relay: relay.String(), key: key, client: web.Client(cfg.HTTPClient), now: document.Clock(cfg.Now)}
-	inner, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: "https://" + gateway.Host, HTTPClient: &http.Client{Transport: tunnel}})
+	inner, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: "https://" + gateway.Host, HTTPClient: &http.Client{Transport: tunnel}, Timeout: cfg.Timeout})
 	if err != nil {
 		return nil, err
 	}
@@ -95,78 +93,4 @@ func parseKeyConfig(text string) (papoblivious.KeyConfig, error) {
 		}
 	}
 	return key, err
-}
-
-// A tunnel is the [http.RoundTripper] that encapsulates.
-type tunnel struct {
-	relay  string
-	key    papoblivious.KeyConfig
-	client *http.Client
-	now    func() time.Time
-}
-
-func (t *tunnel) RoundTrip(r *http.Request) (*http.Response, error) {
-	request := &papbhttp.Request{Method: r.Method, Scheme: r.URL.Scheme, Authority: r.URL.Host, Path: r.URL.RequestURI()}
-	if r.Body != nil {
-		defer r.Body.Close()
-		var err error
-		if request.Content, err = web.ReadAll(r.Body, r.ContentLength, pap.MaxMessageSize); err != nil {
-			return nil, err
-		}
-	}
-	response, err := t.exchange(r.Context(), request, t.now())
-	if err != nil {
-		return nil, err
-	}
-	// The gateway's own date is used once, and for this request alone: kept, it
-	// would mark the client (RFC 9458 section 6.5.2).
-	header := headerOf(response.Header)
-	if date, err := http.ParseTime(header.Get("Date")); err == nil && isProblem(web.MediaType(header), response.Content, problemDate) {
-		if response, err = t.exchange(r.Context(), request, date); err != nil {
-			return nil, err
-		}
-	}
-	return &http.Response{
-		StatusCode: response.Status, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1, Header: headerOf(response.Header), Request: r,
-		Body: io.NopCloser(bytes.NewReader(response.Content)), ContentLength: int64(len(response.Content)),
-	}, nil
-}
-
-// exchange sends the same three fields for every client.
-func (t *tunnel) exchange(ctx context.Context, request *papbhttp.Request, date time.Time) (*papbhttp.Response, error) {
-	request.Header = []papbhttp.Field{
-		{Name: "accept", Value: web.JSON}, {Name: "content-type", Value: web.JSON}, {Name: "date", Value: date.UTC().Format(http.TimeFormat)},
-	}
-	data, err := request.MarshalBinary()
-	if err != nil {
-		return nil, fault.Wrap(pap.ErrMalformed, "encoding the request", err)
-	}
-	data, exchange, err := papoblivious.SealRequest(t.key, papbhttp.Pad(data, padBlock))
-	if err != nil {
-		return nil, fault.Wrap(ErrKeyConfig, "encapsulating the request", err)
-	}
-	resp, err := web.Do(ctx, t.client, http.MethodPost, t.relay, typeRequest, data, MaxMessageSize)
-	switch {
-	case err != nil:
-		return nil, err
-	case isProblem(resp.MediaType, resp.Body, problemKey):
-		return nil, fault.New(ErrKeyConfig, "14.8.3", "the relay reports that the gateway does not have key %d", t.key.ID)
-	case resp.Status != http.StatusOK || resp.MediaType != typeResponse:
-		return nil, relayError(resp)
-	}
-	if data, err = exchange.OpenResponse(resp.Body); err != nil {
-		return nil, fault.Wrap(ErrDecrypt, "the encapsulated response", err)
-	}
-	response, err := papbhttp.ParseResponse(data)
-	return response, fault.Wrap(pap.ErrMalformed, "the Binary HTTP response", err)
-}
-
-// relayError does not let the relay speak for the agent: outside the
-// encapsulation, only a code of the transport counts.
-func relayError(resp *web.Response) error {
-	err := resp.Unexpected("the relay")
-	if errors.Is(err, pap.ErrBusy) || errors.Is(err, pap.ErrLimit) || errors.Is(err, pap.ErrTransport) {
-		return err
-	}
-	return fault.New(pap.ErrTransport, "", "the relay answered HTTP %d with %.200q", resp.Status, resp.Body)
 }

@@ -3,6 +3,7 @@ package papuri
 import (
 	"bytes"
 	"encoding/json"
+	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -49,9 +50,15 @@ func Links(result json.RawMessage, agent pap.DID) ([]Link, error) {
 }
 
 func isAgentLink(s string) bool {
-	if _, _, ok := cutScheme(s); !ok {
-		return false
+	_, _, ok := cutScheme(s)
+	return ok && !namesSpecial(s)
+}
+
+// namesSpecial looks at the authority alone, so a malformed link counts too.
+func namesSpecial(s string) bool {
+	_, rest, _ := cutScheme(s)
+	if i := strings.IndexAny(rest, "/?#"); i >= 0 {
+		rest = rest[:i]
 	}
-	u, err := Parse(s)
-	return err != nil || u.Kind != KindSpecial
+	return isSpecial(strings.ToLower(rest))
 }

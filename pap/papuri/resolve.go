@@ -134,12 +134,12 @@ func (r *Resolver) Resolve(ctx context.Context, text string) (*Target, error) {
 // Follow is Resolve for a link that an agent supplied (section 15.6). It
 // refuses a special authority, and looks nothing up until the principal agrees.
 func (r *Resolver) Follow(ctx context.Context, link Link) (*Target, error) {
+	if namesSpecial(link.Text) {
+		return nil, fault.New(ErrSpecialLink, "15.6", "an agent's link may not open receipt, canvas or settings")
+	}
 	u, err := Parse(link.Text)
 	if err != nil {
 		return nil, err
-	}
-	if u.Kind == KindSpecial {
-		return nil, fault.New(ErrSpecialLink, "15.6", "an agent's link may not open %s", u.Authority)
 	}
 	if err := u.checkScheme(); err != nil {
 		return nil, err

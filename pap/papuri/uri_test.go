@@ -67,7 +67,7 @@ func TestLinks(t *testing.T) {
 		"pap://name/ReadAction": "see pap://inside/ReadAction",
 		"url": "pap://arxiv/SearchAction",
 		"more": ["https://a.example", {"deep": "pap+wss://a.example/agents/a/ListenAction"}, "pap://broken"],
-		"special": ["pap://settings/keys", "PAP://Receipt/1", "\u0070ap://canvas/a/b"]
+		"special": ["pap://settings/keys", "PAP://Receipt/1", "pap://settings/a/b#c", "pap://receipt?x", "\u0070ap://canvas/a/b"]
 	}`), draftDID)
 	require.NoError(t, err)
 	require.Equal(t, []papuri.Link{

@@ -14,8 +14,13 @@ import (
 	"github.com/agentproto/agentproto/pap/internal/fault"
 )
 
-// closeWait is how long a peer has to answer a close frame.
-const closeWait = time.Second
+const (
+	// closeWait is how long a peer has to answer a close frame.
+	closeWait = time.Second
+	// pingEvery keeps a silent conversation open through proxies, which
+	// commonly drop a connection that is idle for a minute.
+	pingEvery = 25 * time.Second
+)
 
 // A conn is a [pap.Conn]. It reads in a goroutine of its own, because a
 // WebSocket read that is cancelled takes the connection with it, and because
@@ -36,6 +41,7 @@ func newConn(ws *websocket.Conn) *conn {
 	ctx, cancel := context.WithCancel(context.Background())
 	c := &conn{ws: ws, incoming: make(chan *pap.Envelope), cutOff: cancel, ended: make(chan struct{})}
 	c.running.Go(func() { c.read(ctx) })
+	c.running.Go(func() { c.ping(ctx) })
 	return c
 }
 
@@ -67,6 +73,22 @@ func (c *conn) read(ctx context.Context) {
 		select {
 		case c.incoming <- e:
 		case <-c.ended:
+		}
+	}
+}
+
+// ping demands no pong: a peer that is busy with an envelope is not reading.
+func (c *conn) ping(ctx context.Context) {
+	ticker := time.NewTicker(pingEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			wait, cancel := context.WithTimeout(ctx, pingEvery)
+			_ = c.ws.Ping(wait) // a broken connection fails the reader
+			cancel()
+		case <-c.ended:
+			return
 		}
 	}
 }

@@ -8,9 +8,6 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/json"
-	"log"
-	"net/http"
-	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
@@ -19,7 +16,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/pap"
-	"github.com/agentproto/agentproto/pap/internal/web"
 )
 
 // Search is the action that the default parties use.
@@ -103,28 +99,10 @@ func RequireSession(tb testing.TB, t pap.Transport) {
 	require.True(tb, tx.Receipt.Bilateral())
 }
 
-// Serve serves h on loopback without TLS.
-func Serve(tb testing.TB, h http.Handler) *httptest.Server {
-	s := httptest.NewServer(h)
-	tb.Cleanup(s.Close)
-	return s
-}
-
-// ServeTLS serves h on loopback. The server's Client trusts every such server.
-func ServeTLS(tb testing.TB, h http.Handler) *httptest.Server {
-	s := httptest.NewUnstartedServer(h)
-	s.Config.ErrorLog = log.New(tb.Output(), "", 0)
-	s.StartTLS()
-	tb.Cleanup(s.Close)
-	return s
-}
-
-// Post returns the answer to a POST.
-func Post(tb testing.TB, s *httptest.Server, path, mediaType string, body []byte) *web.Response {
+// Decode reads JSON into v.
+func Decode[T any](tb testing.TB, data []byte, v *T) {
 	tb.Helper()
-	resp, err := web.Do(tb.Context(), s.Client(), http.MethodPost, s.URL+path, mediaType, body, 4<<20)
-	require.NoError(tb, err)
-	return resp
+	require.NoError(tb, json.Unmarshal(data, v))
 }
 
 // Edit returns data with the first old replaced, and fails if there is none.

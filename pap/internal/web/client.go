@@ -7,12 +7,14 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"mime"
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"time"
 
 	"github.com/agentproto/agentproto/internal/addrfilter"
@@ -80,6 +82,9 @@ func Do(ctx context.Context, c *http.Client, method, url, mediaType string, body
 	if mediaType != "" {
 		req.Header.Set("Content-Type", mediaType)
 	}
+	if mediaType == JSON {
+		req.Header.Set("Accept", JSON) // section 14.5
+	}
 	resp, err := c.Do(req)
 	if err != nil {
 		return nil, fault.Wrap(pap.ErrTransport, "sending a request", err)
@@ -106,6 +111,18 @@ func (r *Response) Unexpected(from string) error {
 		code = pap.ErrLimit
 	}
 	return fault.New(code, "", "%s answered HTTP %d with %.200q", from, r.Status, bytes.TrimSpace(r.Body))
+}
+
+// Intermediary is Unexpected for an answer from outside an end-to-end
+// encryption. Whoever wrote it may not speak for the agent, so it keeps only a
+// code of the transport: one of own, ErrBusy or ErrLimit.
+func (r *Response) Intermediary(from string, own ...pap.Code) error {
+	err := r.Unexpected(from)
+	is := func(code pap.Code) bool { return errors.Is(err, code) }
+	if is(pap.ErrTransport) || is(pap.ErrBusy) || is(pap.ErrLimit) || slices.ContainsFunc(own, is) {
+		return err
+	}
+	return fault.New(pap.ErrTransport, "", "%s answered HTTP %d with %.300q", from, r.Status, r.Body)
 }
 
 // MediaType returns the Content-Type without its parameters, in lower case.

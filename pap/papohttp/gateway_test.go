@@ -1,0 +1,95 @@
+package papohttp_test
+
+import (
+	"bytes"
+	"encoding/base64"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/agentproto/agentproto/internal/papbhttp"
+	"github.com/agentproto/agentproto/internal/papoblivious"
+	"github.com/agentproto/agentproto/pap"
+	"github.com/agentproto/agentproto/pap/internal/paptest"
+	"github.com/agentproto/agentproto/pap/papohttp"
+)
+
+// seal encapsulates any bytes. Each call of the result sends them, and requires
+// that the relay learns nothing from the answer's status.
+func seal(t testing.TB, g *papohttp.Gateway, inner []byte) (send func() *papbhttp.Response) {
+	config := must(papoblivious.ParseKeyConfig(must(base64.RawURLEncoding.DecodeString(g.Service("").OHTTPKeyConfig))))
+	data, exchange, err := papoblivious.SealRequest(config, inner)
+	require.NoError(t, err)
+	return func() *papbhttp.Response {
+		r, w := httptest.NewRequest(http.MethodPost, "/", bytes.NewReader(data)), httptest.NewRecorder()
+		r.Header.Set("Content-Type", typeRequest)
+		g.ServeHTTP(w, r)
+		require.Equal(t, http.StatusOK, w.Code)
+		return must(papbhttp.ParseResponse(must(exchange.OpenResponse(w.Body.Bytes()))))
+	}
+}
+
+func request(path string, header ...papbhttp.Field) []byte {
+	return must((&papbhttp.Request{Method: http.MethodPost, Scheme: "https", Authority: "agent.example", Path: path, Sections: papbhttp.Sections{Header: header}}).MarshalBinary())
+}
+
+func dated(at time.Time) papbhttp.Field {
+	return papbhttp.Field{Name: "date", Value: at.UTC().Format(http.TimeFormat)}
+}
+
+var accept = http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})
+
+func TestReplayedRequestRunsOnce(t *testing.T) {
+	now, tap := time.Unix(1773590400, 0), &paptest.Tap{Handler: accept}
+	g := newGateway(t, papohttp.GatewayConfig{Handler: tap, Now: func() time.Time { return now }})
+	// The latest date that is accepted stays good for longest.
+	send := seal(t, g, request("/", dated(now.Add(time.Minute))))
+	require.Equal(t, http.StatusOK, send().Status)
+	require.Equal(t, pap.ErrReplay, must(pap.ParseMessage(send().Content)).Code)
+	for range 200 {
+		now = now.Add(time.Second)
+		require.Equal(t, http.StatusBadRequest, send().Status)
+	}
+	require.Contains(t, string(send().Content), "http-problem-types#date")
+	require.Len(t, tap.Seen(), 1)
+}
+
+func TestGatewayRefusesInsideTheEncapsulation(t *testing.T) {
+	tap := &paptest.Tap{Handler: accept}
+	g := newGateway(t, papohttp.GatewayConfig{Handler: tap})
+	for name, c := range map[string]struct {
+		inner []byte
+		want  int
+	}{
+		"no Binary HTTP": {[]byte(`{"type":"SessionClose"}`), http.StatusBadRequest},
+		"absolute URL":   {request("https://other.example/"), http.StatusBadRequest},
+		"Expect":         {request("/", papbhttp.Field{Name: "expect", Value: "100-continue"}), http.StatusExpectationFailed},
+		"no date":        {request("/", papbhttp.Field{Name: "date", Value: "soon"}), http.StatusBadRequest},
+		"future date":    {request("/", dated(time.Now().Add(time.Hour))), http.StatusBadRequest},
+	} {
+		require.Equal(t, c.want, seal(t, g, c.inner)().Status, name)
+	}
+	require.Empty(t, tap.Seen())
+
+	seal(t, g, request("/", papbhttp.Field{Name: "x-forwarded-for", Value: "a"}, papbhttp.Field{Name: "upgrade", Value: "b"}, papbhttp.Field{Name: "x-kept", Value: "c"}))()
+	require.Equal(t, http.Header{"X-Kept": {"c"}}, tap.Seen()[0].Header)
+}
+
+func TestOversizedResponse(t *testing.T) {
+	g := newGateway(t, papohttp.GatewayConfig{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = w.Write(make([]byte, 2*papohttp.MaxMessageSize))
+	})})
+	require.Equal(t, http.StatusBadGateway, seal(t, g, request("/"))().Status)
+}
+
+func FuzzGateway(f *testing.F) {
+	f.Add(request("/session"))
+	f.Add(request("/session/a/execute", dated(time.Now())))
+	g := must(papohttp.NewGateway(papohttp.GatewayConfig{Handler: newAgent(f), Keys: []papohttp.Key{newKey(1)}, Limits: papohttp.Limits{RequestsPerMinute: 1 << 30}}))
+	f.Fuzz(func(t *testing.T, inner []byte) {
+		require.GreaterOrEqual(t, seal(t, g, inner)().Status, http.StatusBadRequest, "there is no session to succeed in")
+	})
+}
