@@ -417,3 +417,17 @@ func TestEvents(t *testing.T) {
 		nlp.EventAuthFailure, nlp.EventReply, nlp.EventRepeat, nlp.EventReply, nlp.EventRateLimited, nlp.EventReplay, nlp.EventReply,
 	}, kinds)
 }
+
+func TestPeerMustBeTheAgentThatItClaims(t *testing.T) {
+	server := wiretest.Server(t, nlp.ServerConfig{Handler: new(wiretest.Backend)})
+	peer := wiretest.Peer("agent-a")
+	for claim, want := range map[nlp.AgentRef]error{
+		{AgentURI: wiretest.AgentURI, InstanceID: "a"}: nil,
+		{InstanceID: "b"}:                          nlp.ErrInvalidAgent,
+		{AgentURI: "nl://example.com/other/1.0.0"}: nlp.ErrInvalidAgent,
+	} {
+		peer.Agent = claim
+		_, err := server.Authenticate(t.Context(), peer)
+		require.ErrorIs(t, err, want, claim)
+	}
+}
