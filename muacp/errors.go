@@ -32,6 +32,8 @@ const (
 	// ErrUnreachable is a peer for which the transport has no address or keys,
 	// or which does not speak µACP.
 	ErrUnreachable
+	// ErrUnavailable is a failure of the store that holds the transport's keys.
+	ErrUnavailable
 )
 
 var codeNames = map[Code]string{
@@ -46,6 +48,7 @@ var codeNames = map[Code]string{
 	ErrConfig:            "invalid configuration",
 	ErrClosed:            "closed",
 	ErrUnreachable:       "peer unreachable",
+	ErrUnavailable:       "unavailable",
 }
 
 func (c Code) Error() string {

@@ -157,7 +157,7 @@ func open(r Record, store Store, limits Limits, shared, resumed bool) (*Context,
 		return nil, err
 	}
 	if idOf(keys.Sender, keys.CommonIV) != r.ID {
-		return nil, errorf(ErrStore, "record %s holds another context's material", r.ID)
+		return nil, errorf(ErrUnavailable, "record %s holds another context's material", r.ID)
 	}
 	c := &Context{
 		id: r.ID, peer: r.Peer, created: r.Created, negotiated: r.Negotiated,
@@ -197,7 +197,7 @@ func (c *Context) nextSequence(ctx context.Context) (partialIV, error) {
 			return partialIV{}, storeError(err)
 		}
 		if first < s.end {
-			return partialIV{}, errorf(ErrStore, "the counter went back from %d to %d", s.end, first)
+			return partialIV{}, errorf(ErrUnavailable, "the counter went back from %d to %d", s.end, first)
 		}
 		s.next, s.end = first, first+c.reserve
 	}

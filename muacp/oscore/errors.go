@@ -31,8 +31,9 @@ const (
 	// ErrConflict is a secret or recipient ID that is already in use.
 	ErrConflict Code = "security context already in use"
 	// ErrFull is a keyring at its limit of peers.
-	ErrFull  Code = "too many peers"
-	ErrStore Code = "store failed"
+	ErrFull Code = "too many peers"
+	// ErrUnavailable is a failure of the store.
+	ErrUnavailable Code = "store failed"
 )
 
 func (c Code) Error() string { return "oscore: " + string(c) }

@@ -95,13 +95,13 @@ func TestStoreFaults(t *testing.T) {
 		}
 		return err
 	}
-	require.ErrorIs(t, send(), oscore.ErrStore)
+	require.ErrorIs(t, send(), oscore.ErrUnavailable)
 	require.ErrorIs(t, send(), down)
-	require.ErrorIs(t, accept(t, c, numbered(t, peer, 1)[0]), oscore.ErrStore)
+	require.ErrorIs(t, accept(t, c, numbered(t, peer, 1)[0]), oscore.ErrUnavailable)
 
 	store.err = nil
 	require.NoError(t, send())
-	require.ErrorIs(t, send(), oscore.ErrStore, "a counter that repeats is refused")
+	require.ErrorIs(t, send(), oscore.ErrUnavailable, "a counter that repeats is refused")
 	store.first = 1<<40 - 1
 	require.NoError(t, send())
 	store.first++

@@ -38,7 +38,7 @@ const AcceptWindow = 1024
 //
 // Each method is atomic among all users of the store, and a durable store
 // commits before it returns. Errors named here are matched with errors.Is; any
-// other is reported as [ErrStore], and the message is refused.
+// other is reported as [ErrUnavailable], and the message is refused.
 type Store interface {
 	// Create adds a record, with its counter at 0 and no number accepted. If
 	// the ID is present, even as a retired one, it changes nothing and returns
@@ -76,5 +76,5 @@ func storeError(err error) error {
 			return &Error{Code: code}
 		}
 	}
-	return &Error{Code: ErrStore, Err: err}
+	return &Error{Code: ErrUnavailable, Err: err}
 }

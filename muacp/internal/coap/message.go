@@ -43,6 +43,7 @@ const (
 	Incomplete        Code = 4<<5 | 8
 	TooLarge          Code = 4<<5 | 13
 	UnsupportedFormat Code = 4<<5 | 15
+	TooManyRequests   Code = 4<<5 | 29
 
 	InternalError Code = 5<<5 | 0
 	Unavailable   Code = 5<<5 | 3
