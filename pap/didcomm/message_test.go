@@ -22,13 +22,6 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var did = paptest.DID
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func agreement(name string) *ecdh.PrivateKey { return must(didcomm.AgreementKey(paptest.Key(name))) }
 
 func keysOf(name string) didcomm.Keys {

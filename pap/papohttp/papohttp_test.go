@@ -33,13 +33,6 @@ const (
 	gatewayURL = "https://agent.example/pap/ohttp"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func newKey(id uint8) papohttp.Key {
 	return papohttp.Key{ID: id, Private: must(ecdh.X25519().GenerateKey(rand.Reader))}
 }
