@@ -3,9 +3,11 @@ package pap
 import (
 	"cmp"
 	"crypto"
+	"slices"
 	"time"
 
 	"github.com/agentproto/agentproto/pap/internal/canon"
+	"github.com/agentproto/agentproto/pap/internal/vocab"
 )
 
 // A Mandate authorizes an agent to act and to disclose, until a time (section
@@ -78,7 +80,25 @@ func newMandate(principal, issuer DID, t Terms) (*Mandate, error) {
 		Scope: t.Scope, DisclosureSet: t.DisclosureSet, PaymentProof: t.PaymentProof,
 		TTL: t.TTL.UTC(), IssuedAt: t.IssuedAt.UTC(), DecayState: DecayActive,
 	}
-	return m.clone(), m.check()
+	return m.clone(), cmp.Or(m.check(), m.checkVocabulary())
+}
+
+// checkVocabulary refuses terms that would silently match nothing, such as a
+// prohibition that is misspelled. A verifier leaves others' vocabulary alone.
+func (m *Mandate) checkVocabulary() error {
+	for _, a := range m.Scope.Actions {
+		if !vocab.IsTerm(a.Action) || a.Object != "" && !vocab.IsTerm(a.Object) {
+			return fail(ErrMalformed, "5.4.2", "%s needs prefixed types such as schema:SearchAction", describeAction(a.Action, a.Object))
+		}
+	}
+	for _, e := range m.DisclosureSet.Entries {
+		for _, p := range slices.Concat(e.Permitted, e.Prohibited) {
+			if !vocab.IsReference(e.Type + "." + p) {
+				return fail(ErrMalformed, "5.4.4", "%s and %s are not a type and a property such as schema:Person and schema:name", quote(e.Type), quote(p))
+			}
+		}
+	}
+	return nil
 }
 
 // checkMembers checks all but the DIDs.
