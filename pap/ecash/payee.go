@@ -88,7 +88,7 @@ func (p *Payee) Redeem(ctx context.Context, t *Token) (Denomination, error) {
 	spent, err := p.spend(ctx, t, d, invalid == nil)
 	switch {
 	case err != nil:
-		return Denomination{}, fault.Wrap(pap.ErrStore, "spent payments", err)
+		return Denomination{}, fault.Wrap(pap.ErrUnavailable, "spent payments", err)
 	case spent:
 		return Denomination{}, fault.New(pap.ErrDoubleSpend, "13.1.4", "the coin was spent before")
 	}

@@ -156,8 +156,8 @@ func TestPrivateFormatExpiryAndFullStore(t *testing.T) {
 	require.NoError(t, redeem("a:1"))
 	require.ErrorIs(t, redeem("b"), pap.ErrBusy)
 	require.ErrorIs(t, redeem("a:1"), pap.ErrDoubleSpend, "a full store forgets nothing")
-	require.ErrorIs(t, redeem("down"), pap.ErrStore)
-	require.ErrorIs(t, redeem(""), pap.ErrStore)
+	require.ErrorIs(t, redeem("down"), pap.ErrUnavailable)
+	require.ErrorIs(t, redeem(""), pap.ErrUnavailable)
 	now = now.Add(48 * time.Hour)
 	require.ErrorIs(t, redeem("a:1"), pap.ErrPaymentInvalid, "its record may be gone, so it must have expired")
 }

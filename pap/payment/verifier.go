@@ -95,7 +95,7 @@ func (v *Verifier) free(action string) bool {
 func spendError(spent bool, err error) error {
 	switch {
 	case err != nil:
-		return fault.Wrap(pap.ErrStore, "spent payments", err)
+		return fault.Wrap(pap.ErrUnavailable, "spent payments", err)
 	case spent:
 		return fault.New(pap.ErrDoubleSpend, "13.7.2", "the payment was spent before")
 	}
@@ -112,9 +112,9 @@ func (v *Verifier) verify(ctx context.Context, claim pap.PaymentClaim) (key Key,
 	p, err := v.cfg.Backends[format].VerifyPayment(ctx, payload)
 	switch price := v.cfg.Prices[claim.Action]; {
 	case err != nil:
-		err = fault.Keep(pap.ErrStore, "payment backend", err)
+		err = fault.Keep(pap.ErrUnavailable, "payment backend", err)
 	case len(p.ID) == 0:
-		err = fault.New(pap.ErrStore, "", "the payment backend returned no ID")
+		err = fault.New(pap.ErrUnavailable, "", "the payment backend returned no ID")
 	case claim.Proof.Text == "" && p.Commitment != claim.Proof.Hash:
 		err = fault.New(pap.ErrPaymentInvalid, "13.2", "the evidence is not what the mandate commits to")
 	case !p.Expires.IsZero() && !v.cfg.Now().Before(p.Expires):

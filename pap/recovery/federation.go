@@ -173,7 +173,7 @@ func (f *Federation) admit(ctx context.Context, principal pap.DID) error {
 	if err == nil && !ok {
 		return fault.New(pap.ErrUntrusted, "13.5.6", "this node keeps no records for %s", principal)
 	}
-	return fault.Wrap(pap.ErrStore, "deciding on the principal", err)
+	return fault.Wrap(pap.ErrUnavailable, "deciding on the principal", err)
 }
 
 // revoke reports whether r was news. admit, if set, runs once r has verified.

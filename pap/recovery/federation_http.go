@@ -57,7 +57,7 @@ func (f *Federation) answer(w http.ResponseWriter, body []byte, err error) {
 	switch {
 	case err == nil:
 		f.gate.Write(w, http.StatusOK, web.JSON, body)
-	case errors.Is(err, pap.ErrStore):
+	case errors.Is(err, pap.ErrUnavailable):
 		f.gate.Refuse(w, http.StatusServiceUnavailable, err)
 	case errors.Is(err, ErrNotFound):
 		f.gate.Refuse(w, http.StatusNotFound, err)

@@ -92,7 +92,7 @@ func (f *Federation) syncPage(ctx context.Context, p *peer) (more bool, err erro
 			return false, fault.New(pap.ErrMalformed, "", "the revocations are out of order")
 		}
 		// What failed for a passing reason is fetched again next time.
-		if err := f.takeRevocation(ctx, e.Revocation); errors.Is(err, pap.ErrStore) || errors.Is(err, pap.ErrNotYet) {
+		if err := f.takeRevocation(ctx, e.Revocation); errors.Is(err, pap.ErrUnavailable) || errors.Is(err, pap.ErrNotYet) {
 			return false, err
 		} else if err != nil {
 			f.gate.Report(err)

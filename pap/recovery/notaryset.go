@@ -192,7 +192,7 @@ func (s *NotarySet) checkNotaries(ctx context.Context, p *Proof) error {
 	return nil
 }
 
-func storeError(err error) error { return fault.Wrap(pap.ErrStore, "notary set", err) }
+func storeError(err error) error { return fault.Wrap(pap.ErrUnavailable, "notary set", err) }
 
 func errRevoked(did pap.DID) error { return fault.New(pap.ErrRevoked, "13.5.5", "%s is revoked", did) }
 

@@ -82,7 +82,7 @@ func Do(ctx context.Context, c *http.Client, method, url, mediaType string, body
 	if mediaType != "" {
 		req.Header.Set("Content-Type", mediaType)
 	}
-	if mediaType == JSON {
+	if mediaType == JSON || method == http.MethodGet {
 		req.Header.Set("Accept", JSON) // section 14.5
 	}
 	resp, err := c.Do(req)
