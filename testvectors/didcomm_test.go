@@ -5,11 +5,14 @@ import (
 	"crypto/ed25519"
 	"encoding/json"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/internal/jose"
 	"github.com/agentproto/agentproto/internal/papjose"
+	"github.com/agentproto/agentproto/pap"
+	"github.com/agentproto/agentproto/pap/didcomm"
 )
 
 // didcommSecret returns the private key bytes of kid from an appendix A file.
@@ -111,5 +114,26 @@ func TestDIDCommSigned(t *testing.T) {
 			require.NoError(t, err)
 			require.JSONEq(t, string(data), string(ours))
 		})
+	}
+}
+
+// TestDIDCommKeyIDs holds the key IDs in our messages, which encode the X25519
+// keys, to the did:key method's vectors.
+func TestDIDCommKeyIDs(t *testing.T) {
+	var vectors map[pap.DID]struct {
+		Seed        hexBytes
+		DIDDocument struct{ KeyAgreement []string }
+	}
+	loadVector(t, "didkey/ed25519-x25519.json", &vectors)
+	require.Len(t, vectors, 5)
+	for did, v := range vectors {
+		key, err := didcomm.AgreementKey(ed25519.NewKeyFromSeed(v.Seed))
+		require.NoError(t, err)
+		data, err := didcomm.Authcrypt(&pap.Envelope{ID: "1", Sender: did, Recipient: did, Timestamp: time.Now(), Payload: &pap.Message{Type: pap.TypeSessionDIDAck}}, key)
+		require.NoError(t, err)
+		jwe, err := papjose.ParseJWE(data)
+		require.NoError(t, err)
+		require.Equal(t, v.DIDDocument.KeyAgreement, jwe.Recipients)
+		require.Equal(t, v.DIDDocument.KeyAgreement[0], jwe.Sender)
 	}
 }
