@@ -19,7 +19,7 @@ func (e *SignError) Error() string { return e.Err.Error() }
 func (m *Machine) sealAuth(b []byte) (frame, covered []byte, err error) {
 	list := []wire.TLV{{Type: wire.TLVIdentityKey, Value: m.key.Public.Bytes}}
 	if m.extended && m.dir == crypt.FromClient {
-		list = append(list, m.cfg.Settings.tlv())
+		list = append(list, m.cfg.Settings(m.res.Profile).tlv())
 	}
 	m.transcript.AddFrame(authTypes[m.dir], list...)
 	signature, err := m.key.Public.Scheme.Sign(m.key.Signer, m.res.Revision, m.dir, m.transcript.Sum())

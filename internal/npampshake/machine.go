@@ -28,8 +28,8 @@ type Config struct {
 	Profiles  []uint8
 	Keys      []Key
 	Suites    []uint16
-	// Settings, unless nil, is this side's half of the extension.
-	Settings *Settings
+	// Settings, unless nil, gives this side's half of the extension.
+	Settings func(profile uint8) *Settings
 	// Trust judges a peer that has proved its key.
 	Trust func(peer crypt.PublicKey, profile uint8) error
 	Seeds crypt.Seeds

@@ -39,7 +39,7 @@ func (m *Machine) handleClientHello(payload []byte) ([]byte, error) {
 		{Type: wire.TLVKEMCiphertext, Value: ciphertext},
 	}
 	if m.extended = m.cfg.Settings != nil && slices.Contains(offers[2], extensionSignal); m.extended {
-		hello = append(hello, m.cfg.Settings.tlv())
+		hello = append(hello, m.cfg.Settings(m.res.Profile).tlv())
 	}
 	m.startKeys(list, hello, shared)
 	flight, _, err := m.sealAuth(cleartext(wire.TypeServerHello, hello))
