@@ -119,7 +119,11 @@ func TestPoliciesAreFixedAndEndWithTheMandate(t *testing.T) {
 }
 
 func TestPolicyFiles(t *testing.T) {
-	for _, file := range paptest.Saved(policyFile) {
+	files := paptest.Saved(policyFile)
+	for _, typed := range []string{" 16:00:00Z", "t16:00:00z", "T17:00:00+0100", " 17:00:00.000+01:00"} {
+		files = append(files, paptest.Edit(t, []byte(policyFile), "T16:00:00Z", typed))
+	}
+	for _, file := range files {
 		p, err := approval.ParsePolicy(file)
 		require.NoError(t, err)
 		data, err := json.Marshal(p)
@@ -129,7 +133,7 @@ func TestPolicyFiles(t *testing.T) {
 	}
 	for old, with := range map[string]string{
 		"max_value": "maxValue", "20.10": `"20.10"`, "20.10,": `20.10,"max_value":null,`, `PayAction"`: `PayAction","objet":"schema:Order"`,
-		"schema:Pay": "Pay", "Café runs": "", `[{"action": "schema:PayAction"}]`: "null",
+		"schema:Pay": "Pay", "00Z": "00", "Café runs": "", `[{"action": "schema:PayAction"}]`: "null",
 	} {
 		_, err := approval.ParsePolicy(paptest.Edit(t, []byte(policyFile), old, with))
 		require.ErrorIs(t, err, pap.ErrMalformed, with)

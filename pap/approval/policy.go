@@ -3,9 +3,11 @@ package approval
 import (
 	"cmp"
 	"encoding/json"
+	"fmt"
 	"math/big"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/agentproto/agentproto/internal/strictjson"
@@ -41,7 +43,24 @@ type policyJSON struct {
 	Scope          *pap.Scope      `json:"scope"`
 	MaxValue       json.RawMessage `json:"max_value"`
 	ZeroAdditional *bool           `json:"zero_additional_disclosure"`
-	AuthoredAt     time.Time       `json:"authored_at"`
+	AuthoredAt     typedTime       `json:"authored_at"`
+}
+
+// A typedTime is RFC 3339 as people and date(1) write it: a space may stand for
+// the T, and the offset may lack its colon.
+type typedTime time.Time
+
+func (t typedTime) MarshalText() ([]byte, error) { return time.Time(t).MarshalText() }
+
+func (t *typedTime) UnmarshalText(text []byte) error {
+	s := strings.Replace(strings.ToUpper(strings.TrimSpace(string(text))), " ", "T", 1)
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
+		if at, err := time.Parse(layout, s); err == nil {
+			*t = typedTime(at)
+			return nil
+		}
+	}
+	return fmt.Errorf("%.40q is no time with a zone, such as 2026-03-15T16:00:00Z", text)
 }
 
 // ParsePolicy decodes a policy file. It refuses a member that it does not know,
@@ -59,7 +78,7 @@ func ParsePolicy(data []byte) (*Policy, error) {
 		return nil, fault.New(pap.ErrMalformed, "13.4", "a policy needs scope.actions")
 	}
 	p := &Policy{
-		Name: wire.Name, Scope: *wire.Scope, AuthoredAt: wire.AuthoredAt,
+		Name: wire.Name, Scope: *wire.Scope, AuthoredAt: time.Time(wire.AuthoredAt),
 		AllowAdditionalDisclosure: wire.ZeroAdditional != nil && !*wire.ZeroAdditional,
 	}
 	if string(wire.MaxValue) != "null" {
@@ -87,7 +106,7 @@ func (p Policy) MarshalJSON() ([]byte, error) {
 	}
 	data, err := strictjson.Marshal(policyJSON{
 		Name: p.Name, Scope: &p.Scope, MaxValue: json.RawMessage(cmp.Or(p.MaxValue, "null")),
-		ZeroAdditional: new(!p.AllowAdditionalDisclosure), AuthoredAt: p.AuthoredAt.UTC(),
+		ZeroAdditional: new(!p.AllowAdditionalDisclosure), AuthoredAt: typedTime(p.AuthoredAt.UTC()),
 	})
 	return data, fault.Wrap(pap.ErrMalformed, policyName, err)
 }
