@@ -89,11 +89,12 @@ type list struct {
 	*parser
 	parent, from, command *Command
 	cases                 []caseState
+	fromGroup             bool
 }
 
 // list reads commands up to the end or, if closed, an unmatched parenthesis.
 func (p *parser) list(parent, from *Command, closed bool) {
-	l := list{parser: p, parent: parent, from: from}
+	l := list{parser: p, parent: parent, from: from, fromGroup: from != nil}
 	for p.skipBlanks(); p.pos < p.end; p.skipBlanks() {
 		switch c := p.src[p.pos]; {
 		case c == '#':
@@ -142,7 +143,7 @@ func (l *list) setState(s caseState) {
 // open returns the command being read, starting one if need be.
 func (l *list) open() *Command {
 	if l.command == nil {
-		l.command = &Command{From: l.from, Parent: l.parent}
+		l.command = &Command{From: l.from, FromGroup: l.from != nil && l.fromGroup, Parent: l.parent}
 		l.from = nil
 		l.Commands = append(l.Commands, l.command)
 	}
@@ -176,7 +177,7 @@ func (l *list) operator() {
 	case ";;&", ";;", ";&":
 		l.setState(casePattern)
 	case "|", "|&":
-		if last == nil && len(l.Commands) > 0 { // after a compound command
+		if l.fromGroup = last == nil; l.fromGroup && len(l.Commands) > 0 { // after a compound command
 			last = l.Commands[len(l.Commands)-1]
 		}
 		l.from = last

@@ -20,6 +20,9 @@ type Word struct {
 	holes  []*hole
 }
 
+// Quoted reports whether any part of the word is quoted or escaped.
+func (w Word) Quoted() bool { return w.quoted }
+
 // A Redirect is one redirection.
 type Redirect struct {
 	// Op is the operator without its descriptor number, such as ">>".
@@ -36,6 +39,9 @@ type Command struct {
 	Redirects []*Redirect
 	// From is the command piped into this one, if any.
 	From *Command
+	// FromGroup reports that a group stands on either side of that pipe, so
+	// From may not be all that feeds it.
+	FromGroup bool
 	// Parent is the command in one of whose words this one is substituted.
 	Parent *Command
 }
