@@ -35,6 +35,7 @@ var kinds = []kind{
 	// ztnp
 
 	// muacp
+	{"muacp", "a µACP message, in hex", muacpKind},
 
 	// nlp
 	{"nlp", "an NL Protocol message in its envelope", nlpKind},

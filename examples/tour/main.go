@@ -25,6 +25,7 @@ var steps = []step{
 	// ztnp
 
 	// muacp
+	{"muacp", muacpStep},
 
 	// nlp
 }
