@@ -144,6 +144,14 @@ func TestMembership(t *testing.T) {
 		require.NoError(t, join(t, to, "1"))
 		require.Len(t, room.Members(), 1)
 	})
+	t.Run("a session DID joins once", func(t *testing.T) {
+		room, _ := newRoom(t, chat.RoomConfig{})
+		call := &pap.Call{Initiator: paptest.DID("session")}
+		for _, want := range []error{nil, pap.ErrDID} {
+			_, err := room.Action().Handler(t.Context(), call)
+			require.ErrorIs(t, err, want)
+		}
+	})
 	inBubble(t, "a removed member is heard no more", func(t *testing.T) {
 		room, to := newRoom(t, chat.RoomConfig{Limits: chat.Limits{MessagesPerMinute: 1}})
 		removed, stays := open(t, to, chat.Text), open(t, to, chat.Text)

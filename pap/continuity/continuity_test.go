@@ -135,6 +135,7 @@ func TestLimitsAndFiles(t *testing.T) {
 		_, err := continuity.NewSealer(continuity.SealerConfig{Vendor: vendor, Keys: keys})
 		require.ErrorIs(t, err, pap.ErrConfig)
 	}
+	require.Equal(t, "[redacted] [redacted]", fmt.Sprintf("%+v %+v", s, continuity.SealerConfig{Keys: [][]byte{oldKey}}))
 	_, token, presented := kept(t)
 	for _, file := range paptest.Saved(string(presented)) {
 		read, err := continuity.ParseToken(file)

@@ -121,6 +121,12 @@ func TestTimeout(t *testing.T) {
 	require.ErrorIs(t, err, context.DeadlineExceeded)
 }
 
+func TestReceiveNeedsARequest(t *testing.T) {
+	c := must(newClient(paptest.Serve(t, paptest.Silence), didcomm.ClientConfig{}).Connect(t.Context(), must(pap.NewSessionKey())))
+	_, err := c.Receive(t.Context())
+	require.ErrorIs(t, err, pap.ErrState)
+}
+
 func TestConfig(t *testing.T) {
 	for _, cfg := range []didcomm.ClientConfig{{}, {Endpoint: "http://127.0.0.1"}, {Endpoint: "https://a.example", Timeout: -1}} {
 		_, err := didcomm.NewClient(cfg)

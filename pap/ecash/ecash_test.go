@@ -156,6 +156,10 @@ func TestBadInput(t *testing.T) {
 	}
 	_, err = ecash.ParseToken([]byte("cashuAeyJ0"))
 	require.ErrorIs(t, err, pap.ErrPaymentFormatUnsupported)
+	for _, payload := range []string{"", "AAAA", strings.Repeat("A", 380), strings.Repeat("A", 2000), strings.Repeat("!", 384)} {
+		_, err = ecash.ParseToken([]byte("ecash:blind:v1:" + payload))
+		require.ErrorIs(t, err, pap.ErrPaymentInvalid)
+	}
 }
 
 func TestWalletFilesAndLogs(t *testing.T) {
@@ -166,7 +170,7 @@ func TestWalletFilesAndLogs(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, coin.Evidence(), read.Evidence())
 	}
-	require.Equal(t, "[redacted] [redacted]", fmt.Sprintf("%+v %#v", coin, mint))
+	require.Equal(t, "[redacted] [redacted] [redacted]", fmt.Sprintf("%+v %#v %v", coin, mint, ecash.MintConfig{}))
 }
 
 func FuzzParseToken(f *testing.F) {

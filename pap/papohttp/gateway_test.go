@@ -57,6 +57,15 @@ func TestReplayedRequestRunsOnce(t *testing.T) {
 	require.Len(t, tap.Seen(), 1)
 }
 
+func TestFullGatewayRefusesAndForgetsNothing(t *testing.T) {
+	g := newGateway(t, papohttp.GatewayConfig{Handler: accept})
+	g.Remember(1)
+	first := seal(t, g, request("/"))
+	require.Equal(t, http.StatusOK, first().Status)
+	require.Equal(t, http.StatusServiceUnavailable, seal(t, g, request("/"))().Status)
+	require.Equal(t, pap.ErrReplay, must(pap.ParseMessage(first().Content)).Code)
+}
+
 func TestGatewayRefusesInsideTheEncapsulation(t *testing.T) {
 	tap := &paptest.Tap{Handler: accept}
 	g := newGateway(t, papohttp.GatewayConfig{Handler: tap})

@@ -98,9 +98,24 @@ func TestLocalSteps(t *testing.T) {
 	}
 }
 
+// oneDocument answers every DID with the agent's document.
+type oneDocument struct{}
+
+func (oneDocument) Resolve(context.Context, pap.DID) (*diddoc.Document, error) {
+	return &diddoc.Document{ID: agent}, nil
+}
+
+func TestDocumentOfAnotherDIDIsRefused(t *testing.T) {
+	_, err := must(papuri.NewResolver(papuri.Config{Documents: oneDocument{}})).Resolve(t.Context(), "pap://"+draftDID+"/ReadAction")
+	require.ErrorIs(t, err, pap.ErrDID)
+}
+
 func TestRecaptureIsNeverDowngraded(t *testing.T) {
 	host, tap, cfg := newRegistry(t)
-	cfg.Confirm = func(context.Context, papuri.Link) (bool, error) { return true, nil }
+	cfg.Confirm = func(context.Context, papuri.Link) (bool, error) {
+		t.Error("the principal was asked about a link that cannot be followed")
+		return true, nil
+	}
 	resolver := must(papuri.NewResolver(cfg))
 	for _, scheme := range []string{"pap+https", "pap+wss", "PAP+HTTPS"} {
 		text := scheme + "://" + host + "/agents/echo/SearchAction"

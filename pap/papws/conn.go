@@ -15,7 +15,8 @@ import (
 )
 
 const (
-	// closeWait is how long a peer has to answer a close frame.
+	// closeWait is how long a peer has to answer a close frame, or to take the
+	// rest of a message whose sender gave up.
 	closeWait = time.Second
 	// pingEvery keeps a silent conversation open through proxies, which
 	// commonly drop a connection that is idle for a minute.
@@ -135,12 +136,21 @@ func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
 		return err
 	}
 	if !c.isEnded() {
-		if err = c.ws.Write(ctx, websocket.MessageText, data); err == nil {
+		if err = c.write(ctx, data); err == nil {
 			return nil
 		}
-		c.end(0, fault.Wrap(pap.ErrTransport, "writing to the WebSocket", err))
+		c.end(0, fault.Wrap(pap.ErrTransport, "writing to the WebSocket", cmp.Or(ctx.Err(), err)))
 	}
 	return c.cause
+}
+
+// write outlasts ctx by up to closeWait. Cancelling a WebSocket write drops the
+// connection, even when the peer already has the whole message.
+func (c *conn) write(ctx context.Context, data []byte) error {
+	writing, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(closeWait, cancel) })()
+	return c.ws.Write(writing, websocket.MessageText, data)
 }
 
 func (c *conn) Receive(ctx context.Context) (*pap.Envelope, error) {

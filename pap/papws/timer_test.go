@@ -28,7 +28,8 @@ func (l pipeListener) Accept() (net.Conn, error) {
 func (pipeListener) Close() error   { return nil }
 func (pipeListener) Addr() net.Addr { return &net.TCPAddr{} }
 
-func dialPipe(t *testing.T, onPing func()) socket {
+// servePipe returns a client whose one connection leads to h.
+func servePipe(h http.Handler) *http.Client {
 	near, far := net.Pipe()
 	l := make(pipeListener, 1)
 	l <- far

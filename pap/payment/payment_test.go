@@ -116,9 +116,9 @@ func TestRefusalsSpendNothing(t *testing.T) {
 		"no proof":            {nil, good.Evidence, pap.ErrPaymentRequired},
 		"no evidence":         {good.Proof, "", pap.ErrPaymentRequired},
 		"another commitment":  {proofOf(unpaid), good.Evidence, pap.ErrPaymentInvalid},
-		"short commitment":    {&pap.PaymentProof{Type: payment.TypeLightning, Hash: "AA"}, good.Evidence, pap.ErrPaymentInvalid},
+		"short commitment":    {&pap.PaymentProof{Type: payment.TypeLightning, Hash: "AA"}, "", pap.ErrPaymentInvalid},
 		"another format":      {good.Proof, "ecash:blind:v1:" + canon.Encode(paid[:]), pap.ErrPaymentInvalid},
-		"string and evidence": {&pap.PaymentProof{Text: claimOf(unpaid).Evidence}, good.Evidence, pap.ErrPaymentInvalid},
+		"string and evidence": {&pap.PaymentProof{Text: good.Evidence}, claimOf(unpaid).Evidence, pap.ErrPaymentInvalid},
 		"cut preimage":        {good.Proof, good.Evidence[:40], pap.ErrPaymentInvalid},
 		"unpaid":              {proofOf(unpaid), claimOf(unpaid).Evidence, pap.ErrPaymentInvalid},
 		"underpaid":           {proofOf(underpaid), claimOf(underpaid).Evidence, pap.ErrPaymentInsufficient},
@@ -153,11 +153,11 @@ func TestPrivateFormatExpiryAndFullStore(t *testing.T) {
 	redeem := func(id string) error {
 		return v.RedeemPayment(t.Context(), pap.PaymentClaim{Action: pay, Proof: &pap.PaymentProof{Text: "pap:payment:voucher:" + id}})
 	}
+	require.ErrorIs(t, redeem(""), pap.ErrUnavailable, "a payment with no ID")
 	require.NoError(t, redeem("a:1"))
 	require.ErrorIs(t, redeem("b"), pap.ErrBusy)
 	require.ErrorIs(t, redeem("a:1"), pap.ErrDoubleSpend, "a full store forgets nothing")
 	require.ErrorIs(t, redeem("down"), pap.ErrUnavailable)
-	require.ErrorIs(t, redeem(""), pap.ErrUnavailable)
 	now = now.Add(48 * time.Hour)
 	require.ErrorIs(t, redeem("a:1"), pap.ErrPaymentInvalid, "its record may be gone, so it must have expired")
 }

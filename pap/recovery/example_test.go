@@ -66,7 +66,7 @@ func ExampleFederation() {
 
 	notaries := []pap.DID{"did:key:z6MkhaXgBZDvotDkL5257faiztiGiC2QtKLGpbnnEGta2doK"}
 	if err := ours.Register(ctx, must(recovery.NewMandate(key, 1, notaries, time.Now()))); err != nil {
-		log.Fatal(err)
+		log.Print(err)
 	}
 	fmt.Println(must(theirSet.Mandate(ctx, principal)).Notaries)
 	// Output: [did:key:z6MkhaXgBZDvotDkL5257faiztiGiC2QtKLGpbnnEGta2doK]

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -106,19 +107,29 @@ func TestRequestsRefused(t *testing.T) {
 	m := mandateOf("principal", then)
 	bare := *revocationOf(m, "new")
 	bare.Proof = nil
+	// A forgery is refused as one, before anyone is asked about its principal.
+	strange := mandateOf("stranger", then)
+	forge := func(data []byte) []byte { return paptest.Edit(t, data, `"threshold":2`, `"threshold":1`) }
+	require.NoError(t, n.set.Register(t.Context(), mandateOf("known", then.Add(time.Second))))
 	for _, c := range []struct {
-		route string
-		body  []byte
-		want  pap.Code
+		route  string
+		body   []byte
+		want   pap.Code
+		status int
 	}{
-		{"revocations", must(bare.MarshalJSON()), recovery.ErrNoProof},
-		{"revocations", must(revocationOf(mandateOf("stranger", then), "new").MarshalJSON()), pap.ErrUntrusted},
-		{"mandates", must(mandateOf("stranger", then).MarshalJSON()), pap.ErrUntrusted},
-		{"mandates", paptest.Edit(t, must(m.MarshalJSON()), `"threshold":2`, `"threshold":1`), pap.ErrSignature},
-		{"mandates", make([]byte, recovery.MaxSize+1), pap.ErrLimit},
-		{"other", nil, recovery.ErrNotFound},
+		{"revocations", must(bare.MarshalJSON()), recovery.ErrNoProof, 400},
+		{"revocations", must(revocationOf(strange, "new").MarshalJSON()), pap.ErrUntrusted, 403},
+		{"revocations", forge(must(revocationOf(strange, "new").MarshalJSON())), recovery.ErrMismatch, 400},
+		{"mandates", must(strange.MarshalJSON()), pap.ErrUntrusted, 403},
+		{"mandates", forge(must(strange.MarshalJSON())), pap.ErrSignature, 400},
+		{"mandates", forge(must(m.MarshalJSON())), pap.ErrSignature, 400},
+		{"mandates", must(mandateOf("known", then).MarshalJSON()), recovery.ErrSuperseded, 409},
+		{"mandates", make([]byte, recovery.MaxSize+1), pap.ErrLimit, 413},
+		{"other", nil, recovery.ErrNotFound, 404},
 	} {
-		require.ErrorIs(t, paptest.Post(t, n.Server, recovery.Prefix+c.route, web.JSON, c.body).Unexpected("it"), c.want)
+		resp := paptest.Post(t, n.Server, recovery.Prefix+c.route, web.JSON, c.body)
+		require.ErrorIs(t, resp.Unexpected("it"), c.want)
+		require.Equal(t, c.status, resp.Status, c.want)
 	}
 	for _, name := range []string{"principal", "stranger"} {
 		_, err := n.set.Mandate(t.Context(), did(name))
@@ -144,6 +155,16 @@ func TestFailingPeers(t *testing.T) {
 	require.True(t, revoked(n.set, "principal") && revoked(good.set, "principal"))
 	require.ErrorContains(t, n.fed.Load().Sync(t.Context()), closed.URL)
 	require.False(t, revoked(n.set, "victim"))
+}
+
+func TestSyncRefusesBadPages(t *testing.T) {
+	for entries, want := range map[string]pap.Code{
+		strings.Repeat(`{"position":1},`, 32) + `{"position":1}`: pap.ErrLimit,
+		`{"position":2},{"position":1}`:                          pap.ErrMalformed,
+	} {
+		peer := paptest.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintf(w, `{"revocations":[%s]}`, entries) }))
+		require.ErrorIs(t, newNode(t).start(t, peer.URL).fed.Load().Sync(t.Context()), want)
+	}
 }
 
 func TestFlood(t *testing.T) {

@@ -156,6 +156,21 @@ func TestProofRules(t *testing.T) {
 	require.ErrorIs(t, err, recovery.ErrMismatch)
 }
 
+func TestBadObjectsAreNotMadeOrRead(t *testing.T) {
+	m := mandateOf("principal", then)
+	_, err := recovery.NewRequest(m, m.Principal, then)
+	require.ErrorIs(t, err, recovery.ErrMismatch)
+	good := revocationOf(m, "new")
+	_, err = recovery.NewRevocation(key("thief"), good.Proof, then)
+	require.ErrorIs(t, err, recovery.ErrMismatch)
+	_, err = recovery.NewProof(m, &good.Proof.Request, make([]*recovery.Approval, recovery.MaxNotaries+1))
+	require.ErrorIs(t, err, pap.ErrLimit)
+	_, err = recovery.ParseMandate(paptest.Edit(t, must(m.MarshalJSON()), "EdDSA", "ES256"))
+	require.ErrorIs(t, err, pap.ErrAlgorithm)
+	_, err = newSet(m).Revocation(t.Context(), m.Principal)
+	require.ErrorIs(t, err, recovery.ErrNotFound)
+}
+
 func TestNoKeyRevokesAnotherByItself(t *testing.T) {
 	m := mandateOf("principal", then)
 	set, good := newSet(m), revocationOf(m, "new")
