@@ -34,7 +34,7 @@ type possessionClaims struct {
 // of possession is required.
 func (r *Requester) VerifyPermit(ctx context.Context, ch Channel, pr Presentation) (*VerifiedPermit, error) {
 	if e := ch.check(); e != nil {
-		return nil, e
+		return nil, r.refuse(ctx, nil, e)
 	}
 	p, e := r.verifyPermit(ctx, ch, &pr, r.now())
 	if e != nil {

@@ -1,6 +1,7 @@
 package ztnp
 
 import (
+	"errors"
 	"strings"
 )
 
@@ -18,7 +19,7 @@ type Exporter interface {
 }
 
 // Channel is the connection that a negotiation and its Permits are bound to
-// (section 8.2). The zero Channel is refused everywhere.
+// (section 8.2). The zero Channel is refused everywhere, with ErrNoChannel.
 type Channel struct {
 	binding channelBinding
 }
@@ -36,14 +37,22 @@ type channelBinding struct {
 // exports under TLS 1.3, or 1.2 with the extended master secret; otherwise the
 // error matches ErrNoChannel.
 func NewChannel(conn Exporter) (Channel, error) {
-	if conn == nil {
-		return Channel{}, errorf(ErrNoChannel, "the connection has no exporter")
-	}
-	secret, err := conn.ExportKeyingMaterial(exporterLabel, []byte{}, exporterLength)
+	secret, err := export(conn)
 	if err != nil || len(secret) != exporterLength {
 		return Channel{}, &Error{Code: ErrNoChannel, Detail: "the connection exports no keying material", Err: err}
 	}
 	return Channel{channelBinding{Method: methodExporter, Label: exporterLabel, Hash: digest(string(secret))}}, nil
+}
+
+// export survives a nil conn, and a tls.ConnectionState that no handshake filled
+// in, such as httptest.NewRequest's. Its method panics, and nothing else tells.
+func export(conn Exporter) (secret []byte, err error) {
+	defer func() {
+		if recover() != nil {
+			err = errors.New("it is nil, or has had no handshake")
+		}
+	}()
+	return conn.ExportKeyingMaterial(exporterLabel, []byte{}, exporterLength)
 }
 
 // InsecureNoChannel opts out of channel binding for one session on a transport
@@ -68,8 +77,11 @@ func (c Channel) String() string {
 func (c Channel) unbound() bool { return c.binding.Method == methodNone }
 
 func (c Channel) check() *Error {
-	if c.binding.Method == "" || c.unbound() && strings.TrimSpace(c.binding.Rationale) == "" {
-		return errorf(ErrConfig, "make the Channel with NewChannel, or with InsecureNoChannel and a rationale")
+	switch {
+	case c.binding.Method == "":
+		return errorf(ErrNoChannel, "the connection has no channel binding")
+	case c.unbound() && strings.TrimSpace(c.binding.Rationale) == "":
+		return errorf(ErrConfig, "give InsecureNoChannel a rationale")
 	}
 	return nil
 }

@@ -47,7 +47,7 @@ func (i *Issuer) Provision(ctx context.Context, key crypto.PublicKey, a Assessme
 
 // Enroll acts on what [Application.Sign] returned, and returns the assertion for
 // the new subject's [Credential]. source names the applicant's network or account,
-// for the limit on self-enrollment.
+// for the rate limits.
 func (i *Issuer) Enroll(ctx context.Context, application []byte, source string) (string, error) {
 	text, e := i.enroll(ctx, application, source)
 	if e != nil {
@@ -57,11 +57,15 @@ func (i *Issuer) Enroll(ctx context.Context, application []byte, source string) 
 }
 
 func (i *Issuer) enroll(ctx context.Context, application []byte, source string) (string, *Error) {
+	now := i.now()
+	// Anyone can sign an application, and each takes a place in the replay store.
+	if !i.applyRate.Allow(source, now).Allowed {
+		return "", errorf(ErrRateLimited, "one source may apply %d times a minute", i.limits.Applications)
+	}
 	app, key, proof, e := i.verifyApplication(application)
 	if e != nil {
 		return "", e
 	}
-	now := i.now()
 	rec := &record{Mode: app.Mode, Key: key.JWK()}
 	applicant := &Applicant{Application: app, Key: key.Crypto(), Source: source}
 	var vouched *sponsorshipClaims

@@ -164,7 +164,11 @@ func (r *reasons) add(e *Error) {
 	default:
 		r.err.More = slices.Concat(r.err.More, e.Reasons())
 		r.err.RequiredImprovements = slices.Concat(r.err.RequiredImprovements, e.RequiredImprovements)
-		r.err.Err = errors.Join(r.err.Err, e.Err)
+		if r.err.Err == nil {
+			r.err.Err = e.Err
+		} else if e.Err != nil {
+			r.err.Err = fmt.Errorf("%w; %w", r.err.Err, e.Err)
+		}
 	}
 }
 

@@ -12,6 +12,9 @@ import (
 func (n *Negotiation) accept(ctx context.Context, in Message) *Error {
 	if in.Type == MessageDeny {
 		e, goesOn := in.denial()
+		if n.cfg.Prover != nil {
+			n.cfg.Prover.heed(e)
+		}
 		if goesOn {
 			n.report(ctx, Event{Kind: EventMonitored, Adoption: AdoptionMonitorOnly, Err: e})
 			return nil

@@ -61,6 +61,7 @@ type Issuer struct {
 	sponsors      map[string]KeySource
 	selfFramework string // empty if self-enrollment is off
 	selfRate      *ratelimit.Limiter[string]
+	applyRate     *ratelimit.Limiter[string]
 	store         Store
 	limits        Limits
 	now           func() time.Time
@@ -107,6 +108,7 @@ func NewIssuer(cfg IssuerConfig) (*Issuer, error) {
 		i.store = NewMemoryStore()
 	}
 	i.selfRate = ratelimit.New[string](i.limits.SelfEnrollments, time.Minute, maxRateKeys)
+	i.applyRate = ratelimit.New[string](i.limits.Applications, time.Minute, maxRateKeys)
 	return i, nil
 }
 

@@ -11,7 +11,6 @@ import (
 
 	"github.com/agentproto/agentproto/internal/jose"
 	"github.com/agentproto/agentproto/internal/strictjson"
-	"github.com/agentproto/agentproto/internal/textfile"
 )
 
 // A KeySource is an Issuer or a Sponsor, as seen by those who trust it. A
@@ -132,14 +131,6 @@ func parseKeySet(data []byte) (*KeySet, error) {
 		keys = append(keys, k)
 	}
 	return newKeySet(doc.Issuer, keys)
-}
-
-// readFile returns the UTF-8 text of a document that a person may have saved.
-func readFile(data []byte) ([]byte, error) {
-	if len(data) > MaxMessageSize {
-		return nil, fmt.Errorf("it is %d bytes long, and the limit is %d", len(data), MaxMessageSize)
-	}
-	return textfile.Decode(data)
 }
 
 // MarshalJSON returns the document that ParseKeySet reads.

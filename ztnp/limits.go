@@ -38,12 +38,15 @@ type Limits struct {
 	// SelfEnrollments is how many self-enrollments one source may make in a
 	// minute at one replica. The default is 10 (section 10.5).
 	SelfEnrollments int
+	// Applications is the same for applications of any kind, granted or not. The
+	// default is 120, or SelfEnrollments if that is more.
+	Applications int
 }
 
 const maxTokenSize = MaxMessageSize / 2
 
 func (l Limits) withDefaults() (Limits, error) {
-	if l.TokenSize < 0 || l.ClockSkew < 0 || l.ChallengeLifetime < 0 || l.CachedPermits < 0 || l.SelfEnrollments < 0 {
+	if l.TokenSize < 0 || l.ClockSkew < 0 || l.ChallengeLifetime < 0 || l.CachedPermits < 0 || l.SelfEnrollments < 0 || l.Applications < 0 {
 		return l, errorf(ErrConfig, "a field of Limits is negative")
 	}
 	if l.TokenSize > maxTokenSize || l.ClockSkew > maxClockSkew {
@@ -55,6 +58,7 @@ func (l Limits) withDefaults() (Limits, error) {
 		ChallengeLifetime: cmp.Or(l.ChallengeLifetime, time.Minute),
 		CachedPermits:     cmp.Or(l.CachedPermits, 1<<14),
 		SelfEnrollments:   cmp.Or(l.SelfEnrollments, 10),
+		Applications:      cmp.Or(l.Applications, max(120, l.SelfEnrollments)),
 	}, nil
 }
 

@@ -98,8 +98,10 @@ func (n *Negotiation) Step(ctx context.Context, in Message) (Message, error) {
 	if e == nil {
 		return out, nil
 	}
+	// After its DENY or its last message, the peer is no longer listening.
+	peerDone := in.Type == MessageDeny || n.caller && (in.Type == "" || in.Type == MessageDone || n.state == stateAwaitDecision && in.Type == MessagePermit)
 	n.state, n.permit, n.received = stateFailed, nil, ""
-	if in.Type == MessageDeny || n.caller && in.Type == "" {
+	if peerDone {
 		return Message{}, e
 	}
 	return deny(e, ""), e

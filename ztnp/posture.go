@@ -1,6 +1,7 @@
 package ztnp
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -112,7 +113,7 @@ type flagSet map[string]bool
 
 func (f *flagSet) UnmarshalJSONFrom(dec *jsontext.Decoder) error {
 	if tok, err := dec.ReadToken(); err != nil || tok.Kind() != '{' {
-		return errors.Join(err, errors.New("flags must be an object"))
+		return cmp.Or(err, errors.New("flags must be an object"))
 	}
 	*f = flagSet{}
 	for {

@@ -28,8 +28,8 @@ type Credential struct {
 	// Assertion is what enrollment returned, or an unbound assertion. With a
 	// Source it may have expired.
 	Assertion string
-	// Source, if set, renews Assertion once half its life has passed. Without
-	// one, the credential ends when Assertion does.
+	// Source, if set, renews Assertion once half its life has passed, and after a
+	// Requester has found it stale. Without one, the credential ends when Assertion does.
 	Source AssertionSource
 	// PerChallenge has Source sign an assertion for each challenge (nonce_hash),
 	// which every Requester must understand. Otherwise the Prover signs the
@@ -64,6 +64,7 @@ type credential struct {
 	source       AssertionSource
 	perChallenge bool
 	held         atomic.Pointer[heldAssertion]
+	stale        atomic.Bool   // a Requester has said so
 	renewing     chan struct{} // a lock that a context can give up on
 	retryAt      time.Time     // guarded by renewing
 }
@@ -165,11 +166,21 @@ func (p *Prover) prove(ctx context.Context, l leg, c *Challenge, thumbprint stri
 	return proof, nil
 }
 
+// heed notes a DENY that a newer assertion could cure. It is only the peer's word,
+// so it causes at most one renewal in renewalRetry.
+func (p *Prover) heed(denial *Error) {
+	if denial.Is(ErrFreshness) || denial.Is(ErrAssertionExpired) || denial.Is(ErrRevoked) || denial.Is(ErrInvalidSignature) {
+		for _, cred := range p.credentials {
+			cred.stale.Store(true)
+		}
+	}
+}
+
 // current returns cred's stored assertion, renewed if that is due. While the old
 // one is valid, an Issuer that is down or slow stops nothing.
 func (p *Prover) current(ctx context.Context, cred *credential) (*heldAssertion, *Error) {
 	held, now := cred.held.Load(), p.now()
-	if cred.source == nil || now.Before(held.IssuedAt.Add(held.Expires.Sub(held.IssuedAt)/2)) {
+	if cred.source == nil || !cred.stale.Load() && now.Before(held.IssuedAt.Add(held.Expires.Sub(held.IssuedAt)/2)) {
 		return held, nil
 	}
 	valid := now.Before(held.Expires)
@@ -192,6 +203,9 @@ func (p *Prover) current(ctx context.Context, cred *credential) (*heldAssertion,
 	}
 	renewed, e := p.request(ctx, cred, held.Bind.Method, nil)
 	if e == nil {
+		if cred.stale.Swap(false) {
+			cred.retryAt = now.Add(renewalRetry)
+		}
 		cred.held.Store(renewed)
 		return renewed, nil
 	}

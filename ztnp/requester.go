@@ -210,6 +210,9 @@ func ephemeralKey() ed25519.PrivateKey {
 
 func (r *Requester) allows(key jose.PublicKey) bool { return slices.Contains(r.algorithms, key.Alg()) }
 
+// Adoption returns r's adoption posture.
+func (r *Requester) Adoption() Adoption { return r.adoption }
+
 // KeySet returns the key that verifies r's Permits, for auditors and other services.
 func (r *Requester) KeySet() *KeySet {
 	return &KeySet{r.id, []setKey{{r.key.publicKey(), r.key.Public()}}}

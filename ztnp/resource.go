@@ -43,7 +43,10 @@ func (n *Negotiation) onDiscover(in Message) (Message, *Error) {
 	return encode(MessageDiscoverResponse, d), nil
 }
 
-// discovery returns the DISCOVER_RESPONSE of a resource (section 7.1).
+// Discovery returns the DISCOVER_RESPONSE of a resource with these roles (section
+// 7.1), for publishing outside a negotiation.
+func (c Config) Discovery() Message { return encode(MessageDiscoverResponse, c.discovery()) }
+
 func (c Config) discovery() discovery {
 	d := discovery{Version: Version, Modes: []Mode{ModeResource}}
 	if r := c.Requester; r != nil {
