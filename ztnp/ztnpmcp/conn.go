@@ -1,0 +1,95 @@
+package ztnpmcp
+
+import (
+	"context"
+	"encoding/json"
+
+	jsonv2 "github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/modelcontextprotocol/go-sdk/jsonrpc"
+	"github.com/modelcontextprotocol/go-sdk/mcp"
+
+	"github.com/agentproto/agentproto/ztnp"
+)
+
+// presenting attaches Permits below the SDK's middleware. One call may be several
+// requests, when the server asks for input, and each needs its own proof of possession.
+type presenting struct {
+	mcp.Transport
+	link *link
+}
+
+func (t presenting) Connect(ctx context.Context) (mcp.Connection, error) {
+	conn, err := t.Transport.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return presentingConn{conn, t.link}, nil
+}
+
+type presentingConn struct {
+	mcp.Connection
+	link *link
+}
+
+func (c presentingConn) Write(ctx context.Context, m jsonrpc.Message) error {
+	req, isRequest := m.(*jsonrpc.Request)
+	a, marked := ctx.Value(attemptKey{}).(*attempt)
+	if !isRequest || !marked || !req.IsCall() {
+		return c.Connection.Write(ctx, m)
+	}
+	n := a.session
+	if a.writes.Add(1) > 1 { // the input may have taken a person longer than a Permit lasts
+		if renewed, err := c.link.ensure(ctx, nil); err == nil {
+			n = renewed
+		}
+	}
+	p, err := n.Present(req.Method, proofURL(a.tool))
+	if err != nil {
+		return err
+	}
+	out := *req
+	if out.Params, err = withPresentation(req.Params, p); err != nil {
+		return err
+	}
+	return c.Connection.Write(ctx, &out)
+}
+
+// Read keeps a server that has not passed from asking for input in a result, such
+// as that of ztnp_prove. The SDK would answer without consulting any middleware.
+func (c presentingConn) Read(ctx context.Context) (jsonrpc.Message, error) {
+	m, err := c.Connection.Read(ctx)
+	if resp, ok := m.(*jsonrpc.Response); ok && resp.Error == nil && !c.link.trusted() {
+		var result struct {
+			InputRequests json.RawMessage `json:"inputRequests"` // in any case, to match whatever the SDK does
+		}
+		if json.Unmarshal(resp.Result, &result) != nil || result.InputRequests != nil {
+			return &jsonrpc.Response{ID: resp.ID, Error: errNotPassed()}, nil
+		}
+	}
+	return m, err
+}
+
+func withPresentation(params json.RawMessage, p ztnp.Presentation) (json.RawMessage, error) {
+	if p.Permit == "" {
+		return params, nil
+	}
+	var doc struct {
+		Meta struct {
+			Permit string                     `json:"ztnp/permit"`
+			Proof  string                     `json:"ztnp/proof,omitempty"`
+			Others map[string]json.RawMessage `json:",embed"`
+		} `json:"_meta"`
+		Others map[string]json.RawMessage `json:",embed"`
+	}
+	// Not strictjson: these are the caller's own arguments, and a failure here
+	// would end the session.
+	lenient := []jsonv2.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
+	if len(params) > 0 {
+		if err := jsonv2.Unmarshal(params, &doc, lenient...); err != nil {
+			return nil, err
+		}
+	}
+	doc.Meta.Permit, doc.Meta.Proof = p.Permit, p.Proof
+	return jsonv2.Marshal(doc, lenient...)
+}
