@@ -239,7 +239,14 @@ func TestOnlyItsSenderCanSpendAHandshake(t *testing.T) {
 		session, message3 := handshake(w, r, parties["a"])
 		body := append(muacpcose.AppendIdentifier(nil, session.OSCORE().SenderID), message3...)
 		require.Equal(w, coap.BadRequest, other.Do(coap.POST, edhocPath, coap.Fields{}, body).Code)
-		require.NoError(w, session.VerifyMessage4(r.Do(coap.POST, edhocPath, coap.Fields{}, body).Payload))
+		request := r.Request(coap.POST, edhocPath, coap.Fields{}, body)
+		for range 2 {
+			r.Send(request)
+			require.NoError(w, session.VerifyMessage4(r.Open(r.Next()).Payload))
+			for range 1100 { // more than the replies kept for strangers
+				other.Do(coap.POST, edhocPath, coap.Fields{}, body)
+			}
+		}
 		require.Equal(w, coap.BadRequest, r.Do(coap.POST, edhocPath, coap.Fields{}, body).Code, "and only once")
 	})
 }

@@ -173,9 +173,24 @@ func TestCoAPErrorsBecomeCodes(t *testing.T) {
 			r.Send(r.Response(r.Open(r.Next()), code, coap.Fields{}, []byte("diagnostic")))
 			require.ErrorIs(w, (<-done).err, want, code)
 		}
+	})
+}
+
+func TestResetEndsOnlyWhatIsUnprotected(t *testing.T) {
+	simulate(t, func(w *world) {
+		a := w.plainNode("a")
+		r := w.raw(a)
 		done := asking(a, w, muacp.AtLeastOnce, nil)
-		r.Send(coap.Header{Type: coap.Reset, ID: r.Open(r.Next()).ID}.Append(nil))
-		require.ErrorIs(w, (<-done).err, muacp.ErrUnreachable)
+		request := r.Open(r.Next())
+		r.Send(coap.Header{Type: coap.Reset, ID: request.ID}.Append(nil))
+		time.Sleep(10 * time.Second)
+		require.Len(w, a.Tap.Take(), 1)
+		r.Reply(request, tell(request, nil))
+		require.NoError(w, (<-done).err)
+
+		go func() { r.Send(coap.Header{Type: coap.Reset, ID: r.Open(r.Next()).ID}.Append(nil)) }()
+		_, err := a.PingPlain(w.Context(), "raw")
+		require.ErrorIs(w, err, muacp.ErrUnreachable)
 	})
 }
 

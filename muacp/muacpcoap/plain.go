@@ -10,6 +10,7 @@ import (
 
 	"github.com/agentproto/agentproto/muacp"
 	"github.com/agentproto/agentproto/muacp/internal/coap"
+	"github.com/agentproto/agentproto/muacp/internal/recent"
 )
 
 const (
@@ -90,9 +91,9 @@ func (e *Endpoint) answerPlain(d datagram, code coap.Code, f *coap.Fields) {
 }
 
 // sendRemembered sends a reply that must not be computed twice.
-func (e *Endpoint) sendRemembered(d datagram, reply []byte) {
+func (e *Endpoint) sendRemembered(cache *recent.Cache, d datagram, reply []byte) {
 	e.mu.Lock()
-	e.plainReplies.Put(d.key, reply, e.now())
+	cache.Put(d.key, reply, e.now())
 	e.mu.Unlock()
 	e.write(reply, d.from)
 }
@@ -105,7 +106,7 @@ func (e *Endpoint) repeatPlain(d datagram) bool {
 	if ok {
 		e.write(reply, d.from)
 	}
-	return ok
+	return ok || e.repeat(d)
 }
 
 // mayReceive reports whether the sender of d may be sent size bytes.

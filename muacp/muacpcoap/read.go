@@ -101,12 +101,14 @@ func (e *Endpoint) write(datagram []byte, to netip.AddrPort) {
 	}
 }
 
+// takeEmpty acts on an ACK or a reset. Neither is authenticated, so for a
+// protected request they only stop the retransmissions.
 func (e *Endpoint) takeEmpty(d datagram) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	switch x := e.byID[messageID{d.from, d.ID}]; {
 	case x == nil:
-	case d.Type == coap.Reset:
+	case d.Type == coap.Reset && x.keys == nil:
 		e.settle(x, rejected)
 	case x.token == 0:
 		e.settle(x, answered)

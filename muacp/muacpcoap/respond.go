@@ -113,7 +113,7 @@ func (e *Endpoint) answerMessage1(d datagram, message1 []byte) {
 	e.mu.Lock()
 	e.responders.PutEvicting(key, responder, now.Add(e.cfg.Limits.transmitWait()), now)
 	e.mu.Unlock()
-	e.sendRemembered(d, reply)
+	e.sendRemembered(e.plainReplies, d, reply)
 }
 
 func (e *Endpoint) answerMessage3(d datagram) {
@@ -128,7 +128,8 @@ func (e *Endpoint) answerMessage3(d datagram) {
 		e.refuseHandshake(d, err)
 		return
 	}
-	e.sendRemembered(d, e.plainResponse(d, coap.Changed, &coap.Fields{Format: coap.FormatOf(formatEDHOC)}, message4))
+	// The initiator is now a peer, so no flood may displace its message_4.
+	e.sendRemembered(e.replies, d, e.plainResponse(d, coap.Changed, &coap.Fields{Format: coap.FormatOf(formatEDHOC)}, message4))
 }
 
 // finish authenticates the initiator, and installs the keys.
@@ -178,5 +179,5 @@ func (e *Endpoint) refuseHandshake(d datagram, err error) {
 	case errors.Is(err, edhoc.ErrKey), errors.Is(err, muacp.ErrUnavailable):
 		code = coap.InternalError
 	}
-	e.sendRemembered(d, e.plainResponse(d, code, &coap.Fields{Format: coap.FormatOf(formatEDHOC)}, message))
+	e.sendRemembered(e.plainReplies, d, e.plainResponse(d, code, &coap.Fields{Format: coap.FormatOf(formatEDHOC)}, message))
 }
