@@ -1,0 +1,13 @@
+// Package storetest checks a store against the contracts of PAP. Call it from a
+// test of your own store:
+//
+//	func TestStore(t *testing.T) {
+//		storetest.Nonces(t, func(t *testing.T) (a, b pap.Store) {
+//			url := newEmptyDatabase(t)
+//			return connect(t, url), connect(t, url)
+//		})
+//	}
+//
+// Each subtest calls open once, for two handles on one new, empty state, as two
+// replicas would have. A store that lives in one process is returned twice.
+package storetest

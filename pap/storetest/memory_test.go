@@ -1,0 +1,34 @@
+package storetest_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/agentproto/agentproto/pap"
+	"github.com/agentproto/agentproto/pap/market"
+	"github.com/agentproto/agentproto/pap/payment"
+	"github.com/agentproto/agentproto/pap/recovery"
+	"github.com/agentproto/agentproto/pap/storetest"
+)
+
+func twice[S any](s S) (a, b S) { return s, s }
+
+func TestMemoryNonces(t *testing.T) {
+	storetest.Nonces(t, func(*testing.T) (a, b pap.Store) { return twice(pap.NewMemoryStore(time.Now(), 0)) })
+}
+
+func TestMemoryPayments(t *testing.T) {
+	storetest.Payments(t, func(*testing.T) (a, b payment.Store) { return twice(payment.NewMemoryStore(0)) })
+}
+
+func TestMemoryListings(t *testing.T) {
+	storetest.Listings(t, func(*testing.T) (a, b market.Store) { return twice(market.NewMemoryStore()) })
+}
+
+func TestMemoryPeers(t *testing.T) {
+	storetest.Peers(t, func(*testing.T) (a, b market.PeerStore) { return twice(market.NewMemoryStore()) })
+}
+
+func TestMemoryRecovery(t *testing.T) {
+	storetest.Recovery(t, func(*testing.T) (a, b recovery.Store) { return twice(recovery.NewMemoryStore(0)) })
+}
