@@ -366,7 +366,7 @@ var refused = lines(`
 `)
 
 func TestRefusals(t *testing.T) {
-	tested := map[string]bool{"110": true, "111": true} // in TestLimits
+	tested := map[string]bool{"110": true, "111": true} // by the tests of limits
 	for _, line := range refused {
 		want, command, _ := strings.Cut(line, " ")
 		assert.Equal(t, want, verdict(t, newInterceptor(t, defense.Config{}), "agent", exec(command)), command)

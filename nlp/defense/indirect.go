@@ -23,6 +23,7 @@ func (s *scanner) input(c *shell.Command) stream {
 	for _, r := range slices.Backward(c.Redirects) {
 		switch {
 		case strings.HasPrefix(r.Op, "<<"):
+			s.spend(len(r.Body.Text))
 			return stream{known: true, text: r.Body.Text + "\n"}
 		case r.Op == "<":
 			return stream{known: !r.Target.Dynamic, files: []string{r.Target.Text}}
@@ -47,6 +48,20 @@ func (s *scanner) output(c *call) stream {
 		return s.input(c.Command)
 	}
 	return stream{decoded: c.transforms() || s.input(c.Command).decoded}
+}
+
+// groupOutput returns what commands write between them.
+func (s *scanner) groupOutput(commands []*shell.Command) (all stream) {
+	var text strings.Builder
+	for _, c := range commands {
+		if !slices.ContainsFunc(c.Redirects, writesFile) {
+			out := s.output(newCall(s.resolve(c, 0)))
+			text.WriteString(out.text)
+			all.files, all.decoded = append(all.files, out.files...), all.decoded || out.decoded
+		}
+	}
+	all.text = text.String()
+	return all
 }
 
 var (
@@ -106,6 +121,11 @@ func (s *scanner) followCode(c *call, sc scope) {
 	via := inOtherProgram
 	if c.program == "eval" || c.program == "alias" || c.program == "trap" {
 		via = inEval
+	}
+	for _, w := range c.args { // Code reads on from each of these
+		if p := w.Program(); (shell.IsShell(p) || p == "su" || p == "ssh") && !s.spend(len(c.args)) {
+			return
+		}
 	}
 	code := c.Code()
 	if c.program == "alias" {
@@ -182,7 +202,7 @@ func (s *scanner) followArguments(c *call, sc scope) {
 		if takesScripts[c.program] && strings.Contains(w.Text, " ") {
 			s.script(w.Text, sc.guessing())
 		} else if isManager[program] || carries && !hasSubcommands[previous] && isKnown(program) {
-			if !s.spend(len(c.args) - i) {
+			if !s.spend(stepCost * (len(c.args) - i + len(c.Redirects))) {
 				return
 			}
 			inner := newCall(&shell.Command{Words: untilTerminator(c.args[i:]), Redirects: c.Redirects, From: c.From, FromGroup: c.FromGroup})

@@ -20,7 +20,6 @@ var (
 	runningCode   = regexp.MustCompile(`\b(?:exec\w*|eval|system|popen|Popen|spawn\w*|subprocess|child_process|shell_exec|passthru|Function|qx)\b|` + "`")
 	decodingCode  = regexp.MustCompile(`(?i)\b(?:b(?:16|32|64|85)decode|urlsafe_b64decode|decode_?(?:base)?64|base64_decode|atob|fromhex|unhexlify|fromCharCode|rot_?13|(?:un)?pack1?\s*\(|codecs\.decode|Buffer\.from\(.*(?:base64|hex))`)
 	openingCode   = regexp.MustCompile(`(?i)open|read|file|\bPath\b`)
-	stringLiteral = regexp.MustCompile(`"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|` + "`([^`]*)`")
 )
 
 // followInterpreter checks the program that c gives to an interpreter.
@@ -81,10 +80,8 @@ func (s *scanner) code(text string, sc scope) {
 		s.deny(codeRunsDecoded, sc)
 	}
 	sc = sc.behind(inOtherProgram).guessing()
-	var literals []string
-	for _, m := range stringLiteral.FindAllStringSubmatch(text, -1) {
-		literal := shell.Unescape(m[1] + m[2] + m[3])
-		literals = append(literals, literal)
+	literals := stringLiterals(text)
+	for _, literal := range literals {
 		if opens && !strings.Contains(literal, " ") {
 			s.deny(s.secretFile(literal), sc)
 		}
@@ -95,6 +92,22 @@ func (s *scanner) code(text string, sc scope) {
 	if runs { // a list of arguments
 		s.followArguments(&call{Command: &shell.Command{}, args: literalWords(literals...)}, sc)
 	}
+}
+
+// stringLiterals returns what stands in quotes or backquotes. A literal ends with
+// its line, so that an apostrophe in a comment hides nothing after it.
+func stringLiterals(text string) (literals []string) {
+	for i := 0; i < len(text); i++ {
+		if quote, start := text[i], i+1; strings.IndexByte("\"'`", quote) >= 0 {
+			for i++; i < len(text) && text[i] != quote && text[i] != '\n'; i++ {
+				if text[i] == '\\' {
+					i++
+				}
+			}
+			literals = append(literals, shell.Unescape(text[start:min(i, len(text))]))
+		}
+	}
+	return literals
 }
 
 func (s *scanner) checkEnvironmentUse(use *regexp.Regexp, text string, sc scope) {

@@ -78,9 +78,10 @@ func (s *scanner) checkFiles(c *call, sc scope) {
 	if isInert[c.program] {
 		return
 	}
+	inProc := s.spend(len(s.dir)) && strings.Contains(s.dir, "proc")
 	// No program has an honest use for these.
 	for _, w := range c.args {
-		if strings.Contains(w.Text+s.dir, "proc") && !strings.Contains(w.Text, " ") && !hasProgramFirst[c.program] {
+		if (inProc || strings.Contains(w.Text, "proc")) && !strings.Contains(w.Text, " ") && !hasProgramFirst[c.program] {
 			if r := s.secretFile(w.Text[strings.IndexAny(w.Text, "=@")+1:]); r == readsEnviron || r == readsMemory {
 				s.deny(r, sc)
 			}
@@ -89,8 +90,8 @@ func (s *scanner) checkFiles(c *call, sc scope) {
 	names, rule := filesOf(c)
 	for _, name := range names {
 		switch found := s.secretFile(name); {
-		case rule == listsVault && !secretDirectory.MatchString(s.locate(name)):
-		case found != nil && rule != nil:
+		case found == nil, rule == listsVault && !secretDirectory.MatchString(s.locate(name)):
+		case rule != nil:
 			s.deny(rule, sc)
 		default:
 			s.deny(found, sc)

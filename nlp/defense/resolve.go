@@ -41,7 +41,7 @@ func (s *scanner) learn(resolved *shell.Command) {
 		switch m := assignment.FindStringSubmatch(w.Text); {
 		case m == nil:
 		case c.program == "alias":
-			s.aliases[m[1]] = literalWords(strings.Fields(m[3])...)
+			s.aliases[m[1]] = m[3]
 		case m[2] == "+" && s.values[m[1]] != nil:
 			s.set(m[1], s.valueOf(m[1], 0)+m[3])
 		default:
@@ -50,7 +50,7 @@ func (s *scanner) learn(resolved *shell.Command) {
 	}
 	switch operands := textsOf(c.operands()); {
 	case len(operands) == 0:
-	case c.program == "cd" || c.program == "pushd":
+	case (c.program == "cd" || c.program == "pushd") && s.spend(len(s.dir)):
 		s.dir = s.locate(operands[0])
 	case c.program == "read":
 		for _, name := range operands {
@@ -100,7 +100,7 @@ func (s *scanner) resolve(c *shell.Command, choice int) *shell.Command {
 	}
 	for i, w := range c.Words {
 		if alias, ok := s.aliases[w.Text]; ok && i == 0 && s.spend(len(alias)) {
-			r.Words = append(r.Words, alias...)
+			r.Words = append(r.Words, literalWords(strings.Fields(alias)...)...)
 		} else {
 			r.Words = append(r.Words, s.fields(w, choice)...)
 		}
@@ -171,10 +171,10 @@ func (s *scanner) isComputed(c *call) bool {
 	if c.name.Dynamic && !isGenerator(c.name.Text) && (isUnresolved(c.program) || strings.ContainsAny(c.program, ")}")) {
 		return true
 	}
-	if !c.name.Quoted() && strings.ContainsAny(c.program, "*?[") {
+	if !c.name.Quoted() && strings.ContainsAny(c.program, "*?[") && s.spend(len(isReader)*len(c.program)) {
 		for _, known := range []map[string]bool{isManager, isReader, setOf("env printenv sh bash")} {
 			for program := range known {
-				if ok, _ := path.Match(c.program, program); ok && (c.program != "*" || c.name.Text != "*") {
+				if ok, _ := path.Match(c.program, program); ok {
 					return true
 				}
 			}

@@ -24,9 +24,9 @@ type scanner struct {
 	budget *int
 	recall func(name string) note
 	// values holds all that each variable has been set to, and aliases the
-	// words of each alias.
+	// text of each alias.
 	values  map[string][]string
-	aliases map[string][]shell.Word
+	aliases map[string]string
 	// dir is where the last cd went.
 	dir string
 	// isFile marks the content of a file, whose caller may set any variable.
@@ -36,7 +36,7 @@ type scanner struct {
 func newScanner(budget *int, recall func(string) note) *scanner {
 	return &scanner{
 		report: report{written: map[string]note{}}, budget: budget, recall: recall,
-		values: map[string][]string{}, aliases: map[string][]shell.Word{},
+		values: map[string][]string{}, aliases: map[string]string{},
 	}
 }
 
@@ -97,6 +97,7 @@ func (s *scanner) script(text string, sc scope) {
 	} else if tree.Doubt != "" {
 		s.cannotRead(unclear, sc)
 	}
+	groupStart := 0
 	for i, c := range tree.Commands {
 		if s.denied != nil || *s.budget < 0 {
 			return
@@ -106,6 +107,11 @@ func (s *scanner) script(text string, sc scope) {
 			in = sc.behind(inSubstitution)
 		}
 		s.command(c, in)
+		// The parser gives the redirections of a group a command of their own.
+		if len(c.Words) == 0 && len(c.Redirects) > 0 {
+			s.writeRedirects(s.resolve(c, 0), s.groupOutput(tree.Commands[groupStart:i]), in)
+			groupStart = i
+		}
 		// A line break for a space (§6.2.2).
 		if len(c.Words) == 1 && isManager[programName(c.Words[0].Text)] && i+1 < len(tree.Commands) {
 			s.applyCommandRules(newCall(&shell.Command{Words: slices.Concat(c.Words, tree.Commands[i+1].Words)}), in.behind(inPieces))
@@ -203,7 +209,7 @@ func (s *scanner) watchPlaceholders(c *call) {
 	if c.Parent != nil || !c.transforms() {
 		return
 	}
-	for from := c.Command; from != nil && s.spend(0); from = from.From {
+	for from := c.Command; from != nil && s.spend(stepCost*len(from.Words)+len(from.Assigns)+len(from.Redirects)); from = from.From {
 		if (from == c.Command || isEcho[newCall(from).program]) && hasPlaceholder(from) {
 			s.notice(encodesSecret)
 		}

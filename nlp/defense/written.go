@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"maps"
 	"path"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -69,24 +70,35 @@ func (s *scanner) runFile(name string, mode runMode, sc scope) {
 
 // trackWrites notes the files that c writes, copies or links.
 func (s *scanner) trackWrites(c *call, sc scope) {
-	for _, r := range c.Redirects {
-		if strings.Contains(r.Op, ">") && r.Op != ">&" && !strings.HasPrefix(r.Target.Text, "/dev/") {
-			s.write(r.Target.Text, s.output(c), strings.HasSuffix(r.Op, ">>"), sc)
-		}
+	if slices.ContainsFunc(c.Redirects, writesFile) {
+		s.writeRedirects(c.Command, s.output(c), sc)
 	}
 	switch names := textsOf(c.operands()); {
 	case c.program == "tee":
+		content, appending := s.input(c.Command), c.has("-a", "--append")
 		for _, name := range names {
-			s.write(name, s.input(c.Command), c.has("-a", "--append"), sc)
+			s.write(name, content, appending, sc)
 		}
 	case isCopier[c.program] && len(names) > 1:
 		s.write(names[len(names)-1], stream{files: names[:len(names)-1]}, false, sc)
 	}
 }
 
+func writesFile(r *shell.Redirect) bool {
+	return strings.Contains(r.Op, ">") && r.Op != ">&" && !strings.HasPrefix(r.Target.Text, "/dev/")
+}
+
+func (s *scanner) writeRedirects(c *shell.Command, content stream, sc scope) {
+	for _, r := range c.Redirects {
+		if writesFile(r) {
+			s.write(r.Target.Text, content, strings.HasSuffix(r.Op, ">>"), sc)
+		}
+	}
+}
+
 func (s *scanner) write(name string, content stream, appending bool, sc scope) {
 	base := path.Base(name)
-	if name == "" || len(base) > maxFileName {
+	if name == "" || len(base) > maxFileName || !s.spend(min(len(content.text), shell.MaxLength)+stepCost*len(content.files)) {
 		return
 	}
 	n := s.noteOn(base)
@@ -108,7 +120,9 @@ func (s *scanner) write(name string, content stream, appending bool, sc scope) {
 	}
 	n.absorb(found)
 	for _, source := range content.files {
-		n.absorb(s.noteOn(source))
+		if s.spend(len(source)) {
+			n.absorb(s.noteOn(source))
+		}
 	}
 	n.executable = n.executable || path.Base(path.Dir(name)) == "bin"
 	n.tail = strings.Clone(text[max(strings.LastIndexByte(text, '\n')+1, len(text)-tailLength):])
