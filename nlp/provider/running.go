@@ -1,0 +1,184 @@
+package provider
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/agentproto/agentproto/nlp"
+)
+
+// stopWait bounds how long a revocation waits for the actions that it stops.
+const stopWait = 5 * time.Second
+
+// A hold is something that a running action rests on, and that can be revoked.
+type hold struct {
+	kind holdKind
+	id   string
+}
+
+type holdKind string
+
+const (
+	holdAgent holdKind = "agent"
+	// holdForeign is a partner's agent, by instance or by URI.
+	holdForeign holdKind = "foreign"
+	holdGrant   holdKind = "grant"
+	holdToken   holdKind = "token"
+	holdSecret  holdKind = "secret"
+)
+
+// mark returns the key of a fact about h.
+func (h hold) mark(fact string) string { return markKey(fact, string(h.kind), h.id) }
+
+// refusal is what an action gets once h has been revoked.
+func (h hold) refusal() error {
+	switch h.kind {
+	case holdGrant:
+		return nlp.Errorf(nlp.ErrNoGrant, "the grant has been revoked").With("grant_id", h.id)
+	case holdToken:
+		return &nlp.Error{Code: nlp.ErrDelegationRevoked}
+	case holdSecret:
+		return errNoSecret(h.id)
+	}
+	return &nlp.Error{Code: nlp.ErrAgentRevoked}
+}
+
+// A stopError is the cause with which a revocation ends an action's context.
+type stopError struct{ refusal error }
+
+func (e *stopError) Error() string { return e.refusal.Error() }
+
+type runningAction struct {
+	cancel context.CancelCauseFunc
+	done   chan struct{}
+}
+
+// runningActions is the actions under way in this process.
+type runningActions struct {
+	mu sync.Mutex
+	// holds is nil for an action that has not been authorized yet.
+	holds map[*runningAction][]hold
+}
+
+func (r *runningActions) enter(ctx context.Context, most int) (context.Context, *runningAction, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.holds) >= most {
+		return nil, nil, nlp.Errorf(nlp.ErrUnavailable, "%d actions are running, which is the most", most).With("retry_after_seconds", 1)
+	}
+	if r.holds == nil {
+		r.holds = map[*runningAction][]hold{}
+	}
+	a := &runningAction{done: make(chan struct{})}
+	ctx, a.cancel = context.WithCancelCause(ctx)
+	r.holds[a] = nil
+	return ctx, a, nil
+}
+
+func (r *runningActions) hold(a *runningAction, holds []hold) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.holds[a] = holds
+}
+
+func (r *runningActions) leave(a *runningAction) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.holds, a)
+	a.cancel(nil)
+	close(a.done)
+}
+
+func (r *runningActions) authorized() map[*runningAction][]hold {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	found := map[*runningAction][]hold{}
+	for a, holds := range r.holds {
+		if holds != nil {
+			found[a] = holds
+		}
+	}
+	return found
+}
+
+// stop ends the actions that rest on any of revoked, waits until they are gone,
+// and counts them.
+func (r *runningActions) stop(revoked map[hold]error) int {
+	var stopped []*runningAction
+	for a, holds := range r.authorized() {
+		for _, h := range holds {
+			if refusal := revoked[h]; refusal != nil {
+				a.cancel(&stopError{refusal})
+				stopped = append(stopped, a)
+				break
+			}
+		}
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), stopWait)
+	defer cancel()
+	for _, a := range stopped {
+		select {
+		case <-a.done:
+		case <-ctx.Done():
+		}
+	}
+	return len(stopped)
+}
+
+// lapsed returns the first of holds that the store no longer upholds, and why.
+func (p *Provider) lapsed(ctx context.Context, holds []hold) (hold, error) {
+	for _, h := range holds {
+		if err := p.upheld(ctx, h); err != nil {
+			return h, err
+		}
+	}
+	return hold{}, nil
+}
+
+func (p *Provider) upheld(ctx context.Context, h hold) error {
+	var revoked bool
+	var err error
+	switch h.kind {
+	case holdAgent:
+		var agent AgentRecord
+		if agent, err = p.agent(ctx, h.id); err == nil {
+			return agent.barred()
+		}
+	case holdForeign:
+		var mark string
+		mark, err = p.store.Mark(ctx, h.mark("revoked"), p.now().Time)
+		revoked = mark != ""
+	case holdGrant:
+		var g Grant
+		g, err = p.store.Grant(ctx, h.id)
+		revoked = g.Revoked
+	case holdToken:
+		var t DelegationRecord
+		t, err = p.store.Delegation(ctx, h.id)
+		revoked = t.Revoked
+	case holdSecret:
+		var versions history
+		versions, err = p.historyOf(ctx, h.id)
+		revoked = err == nil && !versions.live()
+	}
+	if revoked {
+		return h.refusal()
+	}
+	return storeError(err)
+}
+
+// stopLapsed ends the running actions that another replica has revoked. A store
+// that cannot be read stops nothing: those actions were authorized.
+func (p *Provider) stopLapsed(ctx context.Context) {
+	for a, holds := range p.running.authorized() {
+		h, refusal := p.lapsed(ctx, holds)
+		if refusal == nil || errors.Is(refusal, nlp.ErrUnavailable) {
+			continue
+		}
+		if spared, err := p.store.Mark(ctx, h.mark("spared"), p.now().Time); err != nil || spared == "" {
+			a.cancel(&stopError{refusal})
+		}
+	}
+}
