@@ -43,7 +43,11 @@ func NewFederationTransport(cfg FederationConfig) (*Transport, error) {
 	next := c.VerifyConnection
 	c.VerifyConnection = func(state tls.ConnectionState) error {
 		if !vouchesFor(state.VerifiedChains, partner) {
-			return fmt.Errorf("the certificate is self-signed, or does not name exactly %s", partner)
+			// This type tells a Client that nothing was sent.
+			return &tls.CertificateVerificationError{
+				UnverifiedCertificates: state.PeerCertificates,
+				Err:                    fmt.Errorf("the certificate is self-signed, or does not name exactly %s", partner),
+			}
 		}
 		if next != nil {
 			return next(state)

@@ -95,7 +95,9 @@ func TestFederationChecksTheServer(t *testing.T) {
 		b := new(wiretest.Backend)
 		h := newHandler(t, b, nlphttp.HandlerConfig{Partners: map[string]*x509.CertPool{"a.example": caA.Pool}})
 		addr, _ := serve(t, h, &tls.Config{Certificates: []tls.Certificate{c.cert}})
-		require.ErrorContains(t, federate(t, addr, "a.example", caA.Issue(t, "a.example"), c.roots), want)
+		err := federate(t, addr, "a.example", caA.Issue(t, "a.example"), c.roots)
+		require.ErrorContains(t, err, want)
+		require.ErrorAs(t, err, new(*tls.CertificateVerificationError))
 		require.Zero(t, b.Calls.Load())
 	}
 }
