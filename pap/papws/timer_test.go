@@ -34,9 +34,13 @@ func servePipe(h http.Handler) *http.Client {
 	l := make(pipeListener, 1)
 	l <- far
 	close(l)
-	_ = http.Serve(l, newHandler(t, papws.HandlerConfig{AllowTLSProxy: true}))     // returns once it has the connection
+	_ = http.Serve(l, h) // returns once it has the connection
+	return &http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return near, nil }}}
+}
+
+func dialPipe(t *testing.T, onPing func()) socket {
 	ws, _, err := websocket.Dial(t.Context(), "ws://pipe", &websocket.DialOptions{ //nolint:bodyclose // Dial closes it
-		HTTPClient:     &http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return near, nil }}},
+		HTTPClient:     servePipe(newHandler(t, papws.HandlerConfig{AllowTLSProxy: true})),
 		OnPingReceived: func(context.Context, []byte) bool { onPing(); return true },
 	})
 	require.NoError(t, err)
@@ -62,4 +66,29 @@ func TestSilentSessionIsPingedUntilItIdlesOut(t *testing.T) {
 		require.InDelta(t, 300, time.Since(start).Seconds(), 1)
 		require.InDelta(t, 12, pings.Load(), 1)
 	})
+}
+
+func TestCancelledSendDropsOnlyAStalledConnection(t *testing.T) {
+	for delay, want := range map[time.Duration]error{500 * time.Millisecond: nil, 2 * time.Second: context.DeadlineExceeded} {
+		synctest.Test(t, func(t *testing.T) {
+			done := make(chan struct{})
+			slow := servePipe(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				defer close(done)
+				ws := must(websocket.Accept(w, r, nil))
+				time.Sleep(delay)
+				for err := error(nil); err == nil; {
+					_, _, err = ws.Read(context.Background())
+				}
+				_ = ws.CloseNow()
+			}))
+			c := must(must(papws.NewClient(papws.ClientConfig{Endpoint: "ws://localhost", HTTPClient: slow, InsecureLoopback: true})).Connect(t.Context(), nil))
+			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+			defer cancel()
+			token := paptest.NewScript(t).Token()
+			require.ErrorIs(t, c.Send(ctx, token), want)
+			require.ErrorIs(t, c.Send(t.Context(), token), want)
+			require.NoError(t, c.Close())
+			<-done
+		})
+	}
 }
