@@ -28,6 +28,7 @@ var steps = []step{
 	{"muacp", muacpStep},
 
 	// nlp
+	{"nlp", tourNLP},
 }
 
 func main() {
