@@ -86,8 +86,8 @@ func newAssociation(e *Endpoint, t Transport, res *shake.Result) *Association {
 		}
 	}
 	a.ctx, a.hangUp = context.WithCancelCause(context.Background())
-	a.opener.init(res.Recv, a.state.Channels)
-	a.sender.init(a, res.Send, peer, compressed)
+	a.opener.init(&res.Recv, a.state.Channels)
+	a.sender.init(a, &res.Send, peer, compressed)
 	a.receiver.init(a, res.Send.Dir, compressed)
 	return a
 }
@@ -125,6 +125,9 @@ func (a *Association) State() State {
 	state.Channels = slices.Clone(state.Channels)
 	return state
 }
+
+// String names the peer.
+func (a *Association) String() string { return "npamp association with " + a.state.Peer.String() }
 
 // LocalAddr returns the transport's local address.
 func (a *Association) LocalAddr() net.Addr { return a.transport.LocalAddr() }

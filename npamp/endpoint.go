@@ -15,7 +15,6 @@ import (
 type Endpoint struct {
 	cfg       Config
 	trusted   map[KeyID]bool
-	keys      []shake.Key
 	revisions []*wire.Revision
 }
 
@@ -28,12 +27,14 @@ func NewEndpoint(cfg Config) (*Endpoint, error) {
 	for _, id := range cfg.TrustedKeys {
 		e.trusted[id] = true
 	}
+	var usable []shake.Key
 	for _, key := range cfg.Identity.list() {
 		sameKind := func(id KeyID) bool { return id.scheme == key.Public.Scheme }
 		if len(e.trusted) == 0 || slices.ContainsFunc(cfg.TrustedKeys, sameKind) {
-			e.keys = append(e.keys, key)
+			usable = append(usable, key)
 		}
 	}
+	e.cfg.Identity = &Identity{keys: &usable}
 	if len(e.profiles(cfg.Profile, e.ceiling(crypt.FromServer))) == 0 {
 		return nil, e.noKey()
 	}
@@ -95,7 +96,7 @@ func (e *Endpoint) ceiling(role crypt.Direction) Profile {
 func (e *Endpoint) profiles(lowest, highest Profile) []uint8 {
 	var list []uint8
 	for p := uint8(highest); p >= uint8(lowest); p-- {
-		if slices.ContainsFunc(e.keys, func(k shake.Key) bool { return k.Public.Scheme.Allowed(p) }) {
+		if slices.ContainsFunc(e.cfg.Identity.list(), func(k shake.Key) bool { return k.Public.Scheme.Allowed(p) }) {
 			list = append(list, p)
 		}
 	}
@@ -111,7 +112,7 @@ func (e *Endpoint) policy(ctx context.Context, role crypt.Direction, protocol st
 	cfg := shake.Config{
 		Revisions: slices.DeleteFunc(slices.Clone(e.revisions), func(r *wire.Revision) bool { return r.ALPN != protocol }),
 		Profiles:  e.profiles(lowest, e.ceiling(role)),
-		Keys:      e.keys,
+		Keys:      e.cfg.Identity.list(),
 		Suites:    []uint16{crypt.AES256GCM, crypt.ChaCha20Poly1305},
 		Trust:     func(key crypt.PublicKey, p uint8) error { return e.trust(ctx, keyID(key), Profile(p)) },
 	}

@@ -60,9 +60,14 @@ func marshalKey(signer crypto.Signer) ([]byte, error) {
 // ParseIdentity reads the result of [Identity.MarshalPEM], or any file of
 // PKCS #8 blocks with an Ed25519 key, an ML-DSA-87 key with its seed, or both.
 func ParseIdentity(file []byte) (*Identity, error) {
-	text, err := decodeFile(file)
+	decoded, err := decodeFile(file)
 	if err != nil {
 		return nil, err
+	}
+	text := make([]byte, 0, len(decoded)+1)
+	defer clear(text[:cap(text)])
+	for line := range bytes.Lines(decoded) { // a pasted key is often indented
+		text = append(append(text, bytes.TrimSpace(line)...), '\n')
 	}
 	// pem.Decode passes over a damaged block, which would lose a key in silence.
 	blocks := bytes.Count(text, []byte("-----BEGIN"))

@@ -22,7 +22,7 @@ type opener struct {
 	ids []Channel
 
 	mu       sync.Mutex
-	root     crypt.Root
+	root     *crypt.Root
 	channels []inKeys
 }
 
@@ -42,7 +42,7 @@ type opened struct {
 	skipped int64
 }
 
-func (o *opener) init(root crypt.Root, channels []Channel) {
+func (o *opener) init(root *crypt.Root, channels []Channel) {
 	o.root, o.ids, o.channels = root, channels, make([]inKeys, len(channels))
 }
 
@@ -62,7 +62,7 @@ func (o *opener) open(f *opened, frame []byte, source *frameReader) (drop *Error
 		return dropChannel
 	case !c.window.Fresh(f.Seq):
 		return dropReplayed
-	case !c.epoch.Derived() && c.epoch.Derive(&o.root, f.Channel) != nil:
+	case !c.epoch.Derived() && c.epoch.Derive(o.root, f.Channel) != nil:
 		return dropForged
 	}
 	var ok bool
@@ -98,7 +98,7 @@ func (c *inKeys) startEpoch(number uint64) {
 func (o *opener) advance(step func(*crypt.Root) []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.root.Advance(step(&o.root))
+	o.root.Advance(step(o.root))
 	for i := range o.channels {
 		o.channels[i].startEpoch(0)
 	}

@@ -125,8 +125,7 @@ func (a *Association) read(frames *frameReader) error {
 		f := opened{Header: h}
 		var drop *Error
 		switch {
-		case wire.IsGREASE(h.Channel):
-			r.skip(h)
+		case wire.IsGREASE(h.Channel): // section 8.3
 			continue
 		case a.lanes != nil && onTransport != (h.Channel == wire.ChannelControl):
 			drop = dropChannel
@@ -168,14 +167,6 @@ func (r *receiver) takeFrame(frames *frameReader, h wire.Header) ([]byte, error)
 		}
 	}
 	return frames.take(size)
-}
-
-// skip ignores a GREASE frame (section 8.3), whose sender has spent credit on it.
-func (r *receiver) skip(h wire.Header) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.credit.received += uint64(h.Length)
-	r.release(h.Length)
 }
 
 func (r *receiver) count(drop *Error) {

@@ -33,7 +33,7 @@ type sender struct {
 	compressed channelSet
 
 	mu       sync.Mutex
-	root     crypt.Root
+	root     *crypt.Root
 	channels []outChannel
 	stats    Stats
 
@@ -89,7 +89,7 @@ type deferredFrame struct {
 	body      []byte
 }
 
-func (s *sender) init(a *Association, root crypt.Root, peer *shake.Settings, compressed channelSet) {
+func (s *sender) init(a *Association, root *crypt.Root, peer *shake.Settings, compressed channelSet) {
 	s.a, s.root, s.compressed = a, root, compressed
 	s.bounds = a.endpoint.cfg.Rotation.within(keyBounds[a.state.Profile])
 	s.rota, s.flushed = newRota(a.state.Channels), make(chan struct{})
@@ -234,7 +234,7 @@ func counter(tlvType uint16, n uint64) []byte {
 
 func (s *sender) enqueue(c *outChannel, h wire.Header, head, body []byte) {
 	if !c.epoch.Derived() {
-		if err := c.epoch.Derive(&s.root, uint16(c.id)); err != nil {
+		if err := c.epoch.Derive(s.root, uint16(c.id)); err != nil {
 			s.a.hangUp(&Error{Code: ErrUnavailable, Err: err})
 			return
 		}

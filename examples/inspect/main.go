@@ -29,6 +29,7 @@ type kind struct {
 
 var kinds = []kind{
 	// npamp
+	{"npamp", "an N-PAMP frame, in hex", npampKind},
 
 	// pap
 

@@ -19,6 +19,7 @@ type step struct {
 
 var steps = []step{
 	// npamp
+	{"npamp", tourNPAMP},
 
 	// pap
 

@@ -66,7 +66,12 @@ func (k *Key) Seal(b []byte, h wire.Header, head, body []byte) []byte {
 	if len(head) > 0 {
 		body = append(append(b[len(b):], head...), body...) // sealed in place
 	}
-	return k.aead.Seal(b, k.Nonce(h.Seq), body, b[len(b)-wire.HeaderSize:][:wire.PrefixSize])
+	return k.SealBody(b, h.Seq, body)
+}
+
+// SealBody appends the sealed body to b, which ends with its frame's header.
+func (k *Key) SealBody(b []byte, seq uint64, body []byte) []byte {
+	return k.aead.Seal(b, k.Nonce(seq), body, b[len(b)-wire.HeaderSize:][:wire.PrefixSize])
 }
 
 // Open authenticates a whole frame, and decrypts it in place.

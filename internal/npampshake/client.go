@@ -113,6 +113,6 @@ func (m *Machine) handleServerAuth(body []byte) ([]byte, error) {
 		return nil, err
 	}
 	m.deriveMaster(covered)
-	m.done = true
+	m.outcome = new(m.res)
 	return frame, nil
 }

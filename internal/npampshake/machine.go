@@ -56,7 +56,7 @@ type Machine struct {
 	key      Key
 	suites   []uint16
 	extended bool
-	done     bool
+	outcome  *Result // a copy of res, which does not keep the Machine alive
 
 	share *crypt.Share // the client's, until SERVER_HELLO
 	hello []wire.TLV   // the client's, kept until the profile names a hash
@@ -111,10 +111,7 @@ func (m *Machine) Handle(frame []byte) (reply []byte, err error) {
 
 // Result returns the outcome, or nil before the handshake has succeeded.
 func (m *Machine) Result() *Result {
-	if !m.done {
-		return nil
-	}
-	return &m.res
+	return m.outcome
 }
 
 // Alert returns the ERROR frame that ends a failed handshake, or nil where no
@@ -140,7 +137,7 @@ func (m *Machine) Wipe() {
 	if m.share != nil {
 		m.share.Wipe()
 	}
-	if !m.done {
+	if m.outcome == nil {
 		m.res.Send.Wipe()
 		m.res.Recv.Wipe()
 	}

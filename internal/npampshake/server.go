@@ -87,6 +87,6 @@ func (m *Machine) handleClientAuth(body []byte) error {
 	if err := m.cfg.Trust(m.res.Peer, m.res.Profile); err != nil {
 		return err
 	}
-	m.done = true
+	m.outcome = new(m.res)
 	return nil
 }
