@@ -149,6 +149,20 @@ func TestBadReplyBlocks(t *testing.T) {
 	})
 }
 
+func TestEndlessReplyIsCutOff(t *testing.T) {
+	simulate(t, func(w *world) {
+		a := w.node("a", muacp.Config{Profile: muacp.Constrained}, muacpcoap.Config{})
+		r := w.raw(a)
+		done := asking(a, w, muacp.AtLeastOnce, nil)
+		for n := range 3 {
+			f := coap.Fields{Format: testnet.Format, Block2: coap.Block{Num: n, More: true, Size: 1024}}
+			r.Send(r.Response(r.Open(r.Next()), coap.Changed, f, noise(1024)))
+		}
+		r.Silence()
+		require.ErrorIs(w, (<-done).err, muacp.ErrResourceExhausted)
+	})
+}
+
 // outerBlocks cuts up a protected request, as section 11.8 of the draft does.
 func outerBlocks(wire []byte, size int) (datagrams [][]byte) {
 	m, _ := coap.Parse(wire)

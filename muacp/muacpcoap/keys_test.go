@@ -104,6 +104,16 @@ func TestRemovePeer(t *testing.T) {
 	})
 }
 
+func TestRemovePeerDuringAHandshake(t *testing.T) {
+	simulate(t, func(w *world) {
+		a, b, _ := w.agreeing()
+		b.Tap.SetFault(func([]byte) []time.Duration { return []time.Duration{time.Second} })
+		time.AfterFunc(1500*time.Millisecond, func() { assert.NoError(w, a.Endpoint.RemovePeer(w.Context(), "b")) })
+		require.ErrorIs(w, a.Endpoint.Rekey(w.Context(), "b"), muacp.ErrUnreachable)
+		require.Nil(w, a.Keys.Context("b"), "message_4 came too late to bring it back")
+	})
+}
+
 func TestRotationLosesNothing(t *testing.T) {
 	simulate(t, func(w *world) {
 		a, b, _ := w.agreeing()
