@@ -85,6 +85,8 @@ func checkActions(actions []Action) ([]Action, error) {
 		switch {
 		case !vocab.IsTerm(a.Type):
 			return nil, fail(ErrConfig, "5.4.2", "set Action.Type to a prefixed type such as schema:SearchAction, not %q", a.Type)
+		case a.Object != "" && !vocab.IsTerm(a.Object):
+			return nil, fail(ErrConfig, "5.4.2", "set Action.Object to a prefixed type such as schema:Flight, not %q", a.Object)
 		case a.Handler == nil && a.Stream == nil:
 			return nil, fail(ErrConfig, "", "set Handler or Stream in the action %s", a.Type)
 		case checkReferences("", a.Requires) != nil:

@@ -3,6 +3,7 @@ package pap_test
 import (
 	"context"
 	"encoding/json"
+	"runtime"
 	"testing"
 	"time"
 
@@ -224,4 +225,13 @@ func (e enclave) VerifyAttestation(ctx context.Context, evidence json.RawMessage
 		return pap.ErrAttestation
 	}
 	return nil
+}
+
+// allocated returns how many bytes f allocates.
+func allocated(f func()) uint64 {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	f()
+	runtime.ReadMemStats(&after)
+	return after.TotalAlloc - before.TotalAlloc
 }

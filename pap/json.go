@@ -9,6 +9,17 @@ import (
 // MaxMessageSize is the most bytes of JSON that any parser here accepts.
 const MaxMessageSize = 1 << 20
 
+// maxListItems bounds all the lists of one document together. The fullest chain
+// has 5,130 items.
+const maxListItems = 8192
+
+// freeForm names the members that hold users' JSON, whose lists are not bounded.
+var freeForm = canon.Layout{
+	"payload": canon.Raw, "credentialSubject": canon.Raw, "attestation": canon.Raw, "input": canon.Raw,
+	"continuity_token": canon.Raw, "result": canon.Raw, "content": canon.Raw,
+	"disclosures": canon.RawItems, "conditions": canon.RawItems, "claims": canon.RawItems,
+}
+
 func checkSize(what string, data []byte) error {
 	if len(data) > MaxMessageSize {
 		return fail(ErrLimit, "", "%s of %d bytes is over the limit of %d", what, len(data), MaxMessageSize)
@@ -21,6 +32,9 @@ func checkSize(what string, data []byte) error {
 func decode[T any](what string, data []byte) (*T, error) {
 	if err := checkSize(what, data); err != nil {
 		return nil, err
+	}
+	if freeForm.Overfull(data, maxListItems) {
+		return nil, fail(ErrLimit, "", "%s has over %d list items", what, maxListItems)
 	}
 	v := new(T)
 	if err := strictjson.Unmarshal(data, v); err != nil {

@@ -40,8 +40,13 @@ func (l *link) read(ctx context.Context) error {
 			l.inbox.finish(nil)
 			continue
 		case TypeStreamingMessage:
-			if _, err := l.inbox.put(m); err != nil && !errors.Is(err, ErrClosed) {
+			fresh, err := l.inbox.put(m)
+			if err != nil && !errors.Is(err, ErrClosed) {
 				return err
+			}
+			// No Receive will acknowledge a retry of a message that was read.
+			if !fresh && !l.inbox.ready() {
+				l.acknowledge(ctx, m.ID)
 			}
 			if m.Unprompted {
 				continue

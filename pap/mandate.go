@@ -131,6 +131,9 @@ func (m *Mandate) checkPresent() error {
 	if m.Scope.Actions == nil || m.DisclosureSet.Entries == nil {
 		return fail(ErrMalformed, "5.1", "scope.actions and disclosure_set.entries are required")
 	}
+	if slices.ContainsFunc(m.DisclosureSet.Entries, func(e DisclosureEntry) bool { return e.Permitted == nil || e.Prohibited == nil }) {
+		return fail(ErrMalformed, "5.4.4", "permitted_properties and prohibited_properties are required")
+	}
 	return nil
 }
 

@@ -208,6 +208,9 @@ func call[T any](ctx context.Context, c *Client, path string, body []byte) (*T, 
 		return nil, err
 	}
 	if resp.Status == http.StatusOK {
+		if (canon.Layout{"advertisements": canon.RawItems}).Overfull(resp.Body, maxAnswerItems) {
+			return nil, fault.New(pap.ErrLimit, "", "the registry's answer has over %d list items", maxAnswerItems)
+		}
 		return document.Decode[T]("the registry's answer", resp.Body, maxAnswer)
 	}
 	if m, err := pap.ParseMessage(resp.Body); err == nil && m.Type == pap.TypeError {

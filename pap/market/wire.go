@@ -23,6 +23,8 @@ const (
 	maxEndpoint = 512
 	// maxAnswer fits a page of the largest advertisements.
 	maxAnswer = (maxPage + 24) * maxAdSize
+	// maxAnswerItems fits an answer that is full of the smallest ones.
+	maxAnswerItems = 1 << 15
 )
 
 // The messages of section 10.3. Members that the draft lacks are marked.

@@ -55,13 +55,6 @@ func Value(raw []byte) ([]byte, error) {
 	return w.Bytes()
 }
 
-// Equal reports whether a and b are valid and have one canonical form.
-func Equal(a, b []byte) bool {
-	ca, errA := Value(a)
-	cb, errB := Value(b)
-	return errA == nil && errB == nil && bytes.Equal(ca, cb)
-}
-
 func (w *Writer) appendValue(raw []byte) {
 	if len(raw) == 0 {
 		w.buf = append(w.buf, "null"...)
