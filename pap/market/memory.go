@@ -171,6 +171,9 @@ func (r *requirement) remove(l *Listing, path []string) {
 		return
 	}
 	child := r.next[path[0]]
+	if child == nil { // a listing with no action is on no shelf, and keeps no branch alive
+		return
+	}
 	if child.remove(l, path[1:]); len(child.shelves) == 0 && len(child.next) == 0 {
 		delete(r.next, path[0])
 	}
