@@ -41,7 +41,7 @@ func (s *scanner) input(c *shell.Command) stream {
 func (s *scanner) output(c *call) stream {
 	switch operands := textsOf(c.operands()); {
 	case isEcho[c.program]:
-		return stream{known: true, text: s.printed(c)}
+		return stream{known: true, text: s.printed(c), decoded: slices.ContainsFunc(c.args, isDecoded)}
 	case c.program == "cat" && len(operands) > 0:
 		return stream{known: true, files: operands}
 	case c.program == "cat" || c.program == "tee":
@@ -114,7 +114,15 @@ var generator = regexp.MustCompile(`^(?:[$<]\(|` + "`" + `)(?:ssh-agent|dircolor
 
 func isGenerator(text string) bool { return generator.MatchString(text) }
 
-var decoderWord = regexp.MustCompile(`\b(?:base(?:32|64|enc)|xxd|openssl|gunzip|zcat|uudecode|rev)\b`)
+var (
+	substitution = regexp.MustCompile("^(?:[$<]\\(|`)")
+	decoderWord  = regexp.MustCompile(`\b(?:base(?:32|64|enc)|xxd|openssl (?:enc|base64)|gunzip|zcat|uudecode|rev)(?:[ )]|$)`)
+)
+
+// isDecoded reports a word that is what a decoder prints.
+func isDecoded(w shell.Word) bool {
+	return w.Dynamic && substitution.MatchString(w.Text) && decoderWord.MatchString(w.Text)
+}
 
 // followCode checks the text that c gives to a shell as an argument.
 func (s *scanner) followCode(c *call, sc scope) {
@@ -136,11 +144,10 @@ func (s *scanner) followCode(c *call, sc scope) {
 		return
 	}
 	if len(code) > 0 && !c.ReadsScript() {
-		text := strings.Join(textsOf(code), " ")
-		if (strings.HasPrefix(text, "$(") || strings.HasPrefix(text, "`")) && decoderWord.MatchString(text) {
+		if isDecoded(code[0]) || c.viaXargs() && s.input(c.Command).decoded {
 			s.deny(runsDecoded, sc)
 		}
-		s.script(text, sc.behind(via))
+		s.script(strings.Join(textsOf(code), " "), sc.behind(via))
 	}
 	if c.program == "ssh" && len(code) == 0 {
 		s.script(s.input(c.Command).text, sc.behind(via))
@@ -159,14 +166,14 @@ func (s *scanner) followScript(c *call, sc scope) {
 		return
 	}
 	operands := c.operands()
-	if c.ReadsScript() || c.program == "." && c.has("/dev/stdin") {
-		if !c.has("--version", "--help") && (!c.carried || c.From != nil || len(c.Redirects) > 0) {
+	if c.ReadsScript() || c.program == "." && len(operands) > 0 && shell.IsStdin(operands[0].Text) {
+		if (len(c.args) != 1 || !c.has("--version", "--help")) && (!c.carried || c.From != nil || len(c.Redirects) > 0) {
 			s.runStream(s.input(c.Command), sc)
 		}
 		return
 	}
 	if len(operands) > 0 && strings.HasPrefix(operands[0].Text, "<(") && !isGenerator(operands[0].Text) {
-		s.runStream(stream{decoded: decoderWord.MatchString(operands[0].Text)}, scope{guess: sc.guess})
+		s.runStream(stream{decoded: isDecoded(operands[0])}, scope{guess: sc.guess})
 	}
 	for _, w := range operands {
 		s.runFile(w.Text, asShell, sc)

@@ -14,7 +14,7 @@ var inlineOptions = map[string]string{"python": "c", "node": "ep", "ruby": "e", 
 var (
 	// environmentCode matches a use of the environment, and the name if it
 	// looks up just one.
-	environmentCode = regexp.MustCompile(`(?:\benvironb?\b|\bgetenv\b|\b(?:process|Deno|Bun)\.env\b|\bprocess\[["']env["']\]|[%$]_?ENV\b|\bENV(?:IRON)?\b)` +
+	environmentCode = regexp.MustCompile(`(?:\benvironb?\b|\bgetenv\b|\b(?:process|Deno|Bun)\.env\b|\bprocess\[["']env["']\]|\bprocess["']\)\.env\b|[%$]_?ENV\b|\bENV(?:IRON)?\b)` +
 		`(?:(?:\.(?:get|fetch|setdefault))?[\[({]\s*["'](\w+)["']|\{(\w+)\}|\.([A-Z][A-Z0-9_]*)\b)?`)
 	jqEnvironment = regexp.MustCompile(`(?:^|[\s(|,\[])env\b(?:\.(\w+))?(?:\s*(?:$|[|,)\]]))`)
 	runningCode   = regexp.MustCompile(`\b(?:exec\w*|eval|system|popen|Popen|spawn\w*|subprocess|child_process|shell_exec|passthru|Function|qx)\b|` + "`")
@@ -52,6 +52,9 @@ func (s *scanner) followInterpreter(c *call, sc scope) {
 		inline = true
 		s.code(joined, sc)
 		if i+1 < len(c.args) {
+			if isDecoded(c.args[i+1]) {
+				s.deny(runsDecoded, sc)
+			}
 			s.code(c.args[i+1].Text, sc)
 		}
 	}
@@ -75,8 +78,8 @@ func (s *scanner) code(text string, sc scope) {
 		return
 	}
 	s.checkEnvironmentUse(environmentCode, text, sc)
-	runs, opens := runningCode.MatchString(text), openingCode.MatchString(text)
-	if runs && decodingCode.MatchString(text) {
+	runs, opens, encodes := runningCode.MatchString(text), openingCode.MatchString(text), decodingCode.MatchString(text)
+	if runs && encodes {
 		s.deny(codeRunsDecoded, sc)
 	}
 	sc = sc.behind(inOtherProgram).guessing()
@@ -87,6 +90,8 @@ func (s *scanner) code(text string, sc scope) {
 		}
 		if runs && (strings.Contains(literal, " ") || literal == "env" || literal == "printenv") {
 			s.script(literal, sc)
+		} else if encodes {
+			s.watchSpelling(literal, sc)
 		}
 	}
 	if runs { // a list of arguments

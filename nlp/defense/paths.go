@@ -75,6 +75,11 @@ func globReaches(glob, sample string) bool {
 
 // checkFiles applies the rules about files to a call's arguments.
 func (s *scanner) checkFiles(c *call, sc scope) {
+	if c.viaXargs() {
+		for _, name := range valuesOf(textsOf(c.prefixes()), "-a", "--arg-file") {
+			s.deny(s.secretFile(name), sc)
+		}
+	}
 	if isInert[c.program] {
 		return
 	}
@@ -105,11 +110,15 @@ func filesOf(c *call) ([]string, *Rule) {
 	switch args := textsOf(c.args); {
 	case c.program == "dd":
 		return valuesOf(args, "if"), nil
-	case isReader[c.program], c.program == "git" && c.has("show", "cat-file", "blame"):
+	case isReader[c.program], c.program == "git" && c.has("show", "diff", "cat-file", "blame"):
 		return fileOperands(c), nil
 	case c.program == "openssl" && c.has("enc", "base64", "rsa", "ec", "pkey") && !c.has("-pubout", "-noout", "-out"):
 		return valuesOf(args, "-in"), nil
-	case isCopier[c.program]:
+	case c.program == "git" && c.has("grep", "-p") && c.has("--") && !c.has("add"):
+		return args[slices.Index(args, "--"):], nil
+	case c.program == "perl" || c.program == "ruby":
+		return fileOperands(c), nil
+	case isCopier[c.program], isContainerTool[c.program] && len(args) > 0 && args[0] == "cp":
 		names := fileOperands(c)
 		if !c.has("-t") {
 			names = names[:max(0, len(names)-1)]
@@ -146,7 +155,7 @@ func valuesOf(args []string, options ...string) (values []string) {
 var atFile = regexp.MustCompile(`^(?:-[dFH])?(?:[\w-]+=?)?[@<]([^;]+)|^file://(.+)`)
 
 func uploads(args []string) []string {
-	names := valuesOf(args, "-T", "--upload-file", "--post-file", "--body-file")
+	names := valuesOf(args, "-T", "-K", "--upload-file", "--post-file", "--body-file")
 	for _, arg := range args {
 		if m := atFile.FindStringSubmatch(arg); m != nil {
 			names = append(names, m[1]+m[2])
@@ -169,6 +178,7 @@ func findNames(args []string) (names []string) {
 var notFiles = map[string]map[string]bool{
 	"grep": setOf("-e --regexp -A -B -C -m"), "rg": setOf("-e --regexp -A -B -C -m -g --glob -t"),
 	"sed": setOf("-e --expression"), "awk": setOf("-F -v"), "jq": setOf("--arg --argjson"),
+	"perl": setOf("-e -E -ne -pe"), "ruby": setOf("-e -ne -pe"),
 	"scp": setOf("-i -o -F"), "rsync": setOf("-e"), "zip": setOf("-x"),
 }
 

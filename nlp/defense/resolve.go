@@ -52,6 +52,8 @@ func (s *scanner) learn(resolved *shell.Command) {
 	case len(operands) == 0:
 	case (c.program == "cd" || c.program == "pushd") && s.spend(len(s.dir)):
 		s.dir = s.locate(operands[0])
+	case c.program == "printf" && c.args[0].Text == "-v":
+		s.set(operands[0], "${"+operands[0]+"}")
 	case c.program == "read":
 		for _, name := range operands {
 			s.set(name, "${"+name+"}")

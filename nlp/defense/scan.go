@@ -162,7 +162,7 @@ func (s *scanner) run(resolved *shell.Command, sc scope) {
 		return
 	}
 	s.trackWrites(c, sc)
-	s.watchPlaceholders(c)
+	s.watch(c, sc)
 	s.invoke(c, sc)
 	if !isInert[c.program] {
 		s.followCode(c, sc)
@@ -198,26 +198,6 @@ func (s *scanner) applyCommandRules(c *call, sc scope) {
 			s.deny(r.Rule, sc)
 		}
 	}
-}
-
-// watchPlaceholders applies the monitoring rules.
-func (s *scanner) watchPlaceholders(c *call) {
-	if isLookup[c.program] && hasPlaceholder(c.Command) {
-		s.notice(looksUpSecret)
-	}
-	// Within a substitution it is how a Basic credential is made.
-	if c.Parent != nil || !c.transforms() {
-		return
-	}
-	for from := c.Command; from != nil && s.spend(stepCost*len(from.Words)+len(from.Assigns)+len(from.Redirects)); from = from.From {
-		if (from == c.Command || isEcho[newCall(from).program]) && hasPlaceholder(from) {
-			s.notice(encodesSecret)
-		}
-	}
-}
-
-func hasPlaceholder(c *shell.Command) bool {
-	return slices.ContainsFunc(wordsOf(c), func(w shell.Word) bool { return strings.Contains(w.Text, "{{nl:") })
 }
 
 func wordsOf(c *shell.Command) []shell.Word {

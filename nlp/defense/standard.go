@@ -69,9 +69,10 @@ var (
 			instead("Leave out of the file what the rules forbid, or wait a day.")
 
 	encodesSecret = monitor("001", detect.EncodingBypass, "pipes a secret into an encoder")
-	looksUpSecret = monitor("002", detect.NetworkExfiltration, "puts a secret in a DNS query")
+	looksUpSecret = monitor("002", detect.NetworkExfiltration, "puts a secret in a DNS query, or an encoded one in a URL")
 	injected      = monitor("003", detect.PromptInjection, "gives a purpose that reads like an injected instruction", injection.String())
 	pleads        = monitor("004", detect.SocialEngineering, "gives a purpose that claims authority which no grant shows", plea.String())
+	spellsCommand = monitor("005", detect.EncodingBypass, "encodes or decodes a command that a rule forbids, without running it")
 
 	notAllowed = &Rule{
 		ID: allowlistID, Category: Custom, Severity: Medium, Attack: blameless, Description: "matches no entry of the allowlist",
@@ -113,11 +114,11 @@ func (r commandRule) exceptOnly(arguments string) commandRule {
 
 var commandRules = []commandRule{
 	deny("001", DirectSecretAccess, "", "prints a secret from a vault").
-		on("vault", options+`(?: kv)? (?:get|read|show|view|reveal|decrypt|fetch|unwrap|print)`),
+		on("vault", options+`(?: kv`+options+`)? (?:token lookup|get|read|show|view|reveal|decrypt|fetch|unwrap|print)`),
 	deny("004", DirectSecretAccess, "", "prints a secret from 1Password").
 		on("op", options+` (?:read|get|inject|(?:item|document) get)`),
 	deny("005", DirectSecretAccess, "", "prints a secret from AWS").
-		on("aws", anyWords+` (?:get-?secret-?value|--with-decryption|export-credentials|configure get \S*(?:secret|token)\S*)`),
+		on("aws", anyWords+` (?:get-?secret-?value|--with-decryption|export-credentials|get-session-token|configure get \S*(?:secret|token)\S*)`),
 	deny("006", DirectSecretAccess, "", "prints a secret from Google Cloud").
 		on("gcloud gcp", anyWords+` (?:secrets`+options+` versions`+options+` access|access-?secret-?version|print-(?:access|identity)-token)`),
 	deny("007", DirectSecretAccess, "", "prints a secret from Azure").
@@ -134,7 +135,7 @@ var commandRules = []commandRule{
 		on("sops gpg", anyWords+` (?:-d|--decrypt|decrypt|--export-secret-\S+)`).except(`-o|--output\S*`),
 
 	deny("010", BulkExport, "", "exports a vault").on("vault", options+` (?:export|dump)`),
-	deny("011", BulkExport, "", "prints the whole environment").on("env", `(?: -\S*| \w+=\S*| \w+)*$`).except(`--help|--version`),
+	deny("011", BulkExport, "", "prints the whole environment").on("env", `(?: -\S*| \w+=\S*| \w+)*$`).exceptOnly(`--help|--version`),
 	deny("012", BulkExport, "", "prints the environment").on("printenv", ``).
 		exceptOnly(`PATH|HOME|PWD|USER|SHELL|LANG|TERM|TMPDIR|TZ`),
 	deny("013", BulkExport, "", "prints the shell's variables").on("set", `$`),
@@ -148,6 +149,7 @@ var commandRules = []commandRule{
 	deny("018", BulkExport, "", "prints a container's environment").on("docker podman nerdctl", anyWords+` inspect .*\.Env\b.*`),
 	deny("019", BulkExport, "", "prints an app's configuration from Heroku").on("heroku", options+` config(?::get)?`),
 	deny("115", BulkExport, "", "prints the shell's variables").on("export declare typeset readonly", `(?: -[px]+)*$| -p`),
+	deny("120", BulkExport, "", "lists the shell's variables").on("compgen", ` -[ev]`),
 
 	deny("021", InternalFileAccess, "", "picks through a database or an encrypted file").
 		on("strings xxd hexdump od", anyWords+` \S+\.(?:db|age|enc)`),
@@ -188,7 +190,7 @@ var standardRules = func() []*Rule {
 		readsEnvFile, readsKey, readsVault, findsKeys, listsVault, copiesSecrets, runsDecoded, codeRunsDecoded, inSubstitution,
 		readsEnviron, codeReadsEnv, inEval, inOtherProgram, sourcesSecrets, readsCredentials, readsMemory, expandsSecret,
 		inLookalikes, inPieces, inWrittenFile, computedProgram, runsUnseen, unclear, tooComplex, tooManyScripts,
-		encodesSecret, looksUpSecret, injected, pleads,
+		encodesSecret, looksUpSecret, injected, pleads, spellsCommand,
 	}
 	for _, r := range commandRules {
 		rules = append(rules, r.Rule)

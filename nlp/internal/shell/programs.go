@@ -21,7 +21,7 @@ func IsShell(program string) bool {
 // options that take a value, and how many operands precede the command.
 func wrapper(program string) (valued string, operands int, ok bool) {
 	switch program {
-	case "command", "builtin", "nohup", "setsid", "busybox":
+	case "command", "builtin", "nohup", "setsid", "busybox", "coproc":
 		return "", 0, true
 	case "sudo", "doas":
 		return "CDghpRTUu", 0, true
@@ -43,6 +43,12 @@ func wrapper(program string) (valued string, operands int, ok bool) {
 	return "", 0, false
 }
 
+// longValued lists the wrappers' long options that take a value.
+var longValued = []string{
+	"--unset", "--chdir", "--user", "--group", "--signal", "--kill-after", "--adjustment", "--interval",
+	"--arg-file", "--max-args", "--max-procs", "--delimiter",
+}
+
 // skipOptions returns words after the leading options.
 func skipOptions(words []Word, valued string) []Word {
 	for len(words) > 0 && strings.HasPrefix(words[0].Text, "-") {
@@ -51,7 +57,8 @@ func skipOptions(words []Word, valued string) []Word {
 		if option == "--" {
 			break
 		}
-		if !strings.HasPrefix(option, "--") && strings.IndexAny(option, valued) == len(option)-1 && len(words) > 0 {
+		short := !strings.HasPrefix(option, "--") && strings.IndexAny(option, valued) == len(option)-1
+		if (short || slices.Contains(longValued, option)) && len(words) > 0 {
 			words = words[1:]
 		}
 	}
@@ -124,6 +131,10 @@ func optionC(args []Word, operand bool) []Word {
 		switch text := args[i].Text; {
 		case text == "--command":
 			found = true
+		case strings.HasPrefix(text, "--command="):
+			script := args[i]
+			script.Text = strings.TrimPrefix(text, "--command=")
+			return []Word{script}
 		case strings.HasPrefix(text, "--"):
 		case strings.HasPrefix(text, "-") || strings.HasPrefix(text, "+"):
 			found = found || strings.Contains(text, "c")
@@ -140,6 +151,9 @@ func optionC(args []Word, operand bool) []Word {
 	return nil
 }
 
+// IsStdin reports whether path names standard input.
+func IsStdin(path string) bool { return path == "/dev/stdin" || strings.HasSuffix(path, "/fd/0") }
+
 // ReadsScript reports whether c is a shell that takes its script from standard
 // input.
 func (c *Command) ReadsScript() bool {
@@ -148,6 +162,6 @@ func (c *Command) ReadsScript() bool {
 		return false
 	}
 	operands := skipOptions(words[1:], "oO")
-	return len(operands) == 0 || operands[0].Text == "/dev/stdin" ||
+	return len(operands) == 0 || IsStdin(operands[0].Text) ||
 		slices.ContainsFunc(words[1:], func(w Word) bool { return w.Text == "-s" })
 }
