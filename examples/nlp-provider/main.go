@@ -50,6 +50,8 @@ var subcommands = map[string]subcommand{"mcp": mcpCommand, "serve": serveCommand
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	// Without this, a client that dies would take the process with it, and leave secret files behind.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	os.Exit(run(ctx, os.Args[1:], os.Stderr))
 }
 

@@ -141,6 +141,17 @@ func TestMCPStopsItsCommandsWhenTheClientLeaves(t *testing.T) {
 	require.ErrorIs(t, syscall.Kill(pid, 0), syscall.ESRCH)
 }
 
+func TestAnotherUserCannotReadTheSecretsFile(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("only root can change user")
+	}
+	secrets := secretsFile(t)
+	cmd, _ := program(t, "", "mcp", "-secrets", secrets, "-user", "65534", "-dir", "/")
+	response := execTool(t, connectMCP(t, cmd), "id -u; "+show+"; test -r "+secrets)
+	require.Equal(t, "65534\n"+shown, response.Result.Stdout)
+	require.Equal(t, 1, response.Result.ExitCode)
+}
+
 func TestServeHTTP(t *testing.T) {
 	url, rest := serve(t, "-listen", "127.0.0.1:0", "-env", "REGION=north")
 	key := nextLine(t, rest, nlpipc.EnvCredential+"=")
@@ -227,4 +238,27 @@ func TestBadInput(t *testing.T) {
 		require.Contains(t, stderr.String(), c.want)
 		require.NotContains(t, stderr.String(), token)
 	}
+}
+
+// A write to a closed standard output ends a Go program at once, unless it has
+// asked for the signal.
+func TestSecretFilesAreRemovedWhenTheClientDies(t *testing.T) {
+	cmd, _ := program(t, "", "serve", "-stdio", "-secrets", secretsFile(t))
+	in, err := cmd.StdinPipe()
+	require.NoError(t, err)
+	out, err := cmd.StdoutPipe()
+	require.NoError(t, err)
+	require.NoError(t, cmd.Start())
+	render, err := nlp.NewMessage(&nlp.ActionRequest{Action: nlp.Action{Type: nlp.ActionTemplate, TemplateContent: "{{nl:API_TOKEN}}"}}, time.Now()).Encode()
+	require.NoError(t, err)
+	fmt.Fprintf(in, "%s\n", render)
+	var reply nlp.Message
+	require.NoError(t, json.NewDecoder(out).Decode(&reply))
+	path := reply.Payload.(*nlp.ActionResponse).Result.OutputPath
+	require.FileExists(t, path)
+
+	require.NoError(t, out.Close())
+	fmt.Fprintf(in, "%s\n", render)
+	require.EqualError(t, cmd.Wait(), "exit status 1")
+	require.NoFileExists(t, path)
 }
