@@ -5,6 +5,7 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -36,6 +37,20 @@ var defenseProvocations = []provocation{
 		require.NoError(t, os.WriteFile(policy, []byte("{"), 0o600))
 		return s.run(a, show)
 	}},
+}
+
+func TestThePolicyInTheManualWorks(t *testing.T) {
+	manual, err := os.ReadFile("../../../docs/nlp.md")
+	require.NoError(t, err)
+	policy, err := defense.ParsePolicy(regexp.MustCompile(`(?ms)^\{$.*?^\}$`).Find(manual))
+	require.NoError(t, err)
+	s := newSite(t, siteConfig{provider: provider.Config{Defense: defense.Config{Policy: policy}}})
+	a := s.enroll()
+	for template, rule := range map[string]string{"kubectl get pods -A": "", "kubectl get pods --context prod": `"ACME-001"`, "date": `"NL-4-ALLOWLIST"`} {
+		r := s.act(a, nlp.Action{Type: nlp.ActionExec, Template: template, DryRun: true})
+		require.Equal(t, rule, string(r.Error.Detail["rule_id"]), template)
+		require.Equal(t, rule == "", r.status == 200, template)
+	}
 }
 
 // withDecoy returns an agent whose grant covers the decoy api/ADMIN_KEY.
