@@ -34,6 +34,7 @@ var kinds = []kind{
 	// pap
 
 	// ztnp
+	{"ztnp-assertion", "a ZTNP Posture Assertion, as JWS or as COSE in base64url", ztnpKind},
 
 	// muacp
 	{"muacp", "a µACP message, in hex", muacpKind},

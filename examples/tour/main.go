@@ -24,6 +24,7 @@ var steps = []step{
 	// pap
 
 	// ztnp
+	{"ztnp", ztnpStep},
 
 	// muacp
 	{"muacp", muacpStep},
