@@ -27,8 +27,8 @@ func ExampleRedactor_NewWriter() {
 		log.Fatal(err)
 	}
 	w := r.NewWriter(os.Stdout)
-	io.WriteString(w, "Bearer tok-012")
-	io.WriteString(w, "3456789 accepted\n")
+	_, _ = io.WriteString(w, "Bearer tok-012")
+	_, _ = io.WriteString(w, "3456789 accepted\n")
 	if err := w.Close(); err != nil {
 		log.Fatal(err)
 	}

@@ -208,7 +208,7 @@ func TestWriterKeepsItsDestinationsError(t *testing.T) {
 
 func TestValuesThatCannotBeRedacted(t *testing.T) {
 	for value, want := range map[string]error{
-		"": redact.ErrTooShort, "abc": redact.ErrTooShort, " ab \n": redact.ErrTooShort, "a\x00\x00bc": redact.ErrTooShort,
+		"": redact.ErrTooShort, "abc": redact.ErrTooShort, "\tab \n": redact.ErrTooShort, "a\x00\x00bc": redact.ErrTooShort,
 		strings.Repeat("x", redact.MaxLength+1): redact.ErrTooLong,
 	} {
 		_, err := redact.New(redact.Secret{Name: "PIN", Value: []byte(value)})

@@ -150,7 +150,8 @@ func unescape(s string) (string, int) {
 	if i := strings.IndexByte(`abefnrtv\'"`, s[1]); i >= 0 {
 		return "\a\b\x1b\f\n\r\t\v\\'\""[i : i+1], 2
 	}
-	from, most, base := 2, 0, 16
+	var most int
+	from, base := 2, 16
 	switch s[1] {
 	case 'x':
 		most = 2
