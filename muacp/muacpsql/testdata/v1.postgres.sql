@@ -1,0 +1,29 @@
+-- A dump that every later release must open. Never change it.
+CREATE TABLE muacp_contexts (
+    id bytea NOT NULL,
+    peer bytea NOT NULL,
+    negotiated bigint NOT NULL,
+    created bigint NOT NULL,
+    key_id bigint NOT NULL,
+    sealed bytea NOT NULL,
+    next bigint NOT NULL,
+    accepted bytea NOT NULL
+);
+CREATE TABLE muacp_schema (
+    protocol bytea NOT NULL,
+    version bigint NOT NULL
+);
+CREATE TABLE muacp_tallies (
+    name bytea NOT NULL,
+    total bigint NOT NULL
+);
+INSERT INTO muacp_contexts VALUES ('\x6624aebf0c19459a50e13c0bfe503c04bda0097e877330be44727f220060dd8d', '\x73656e736f72', 0, 4102444800000000, 0, '\x', 0, '\x');
+INSERT INTO muacp_contexts VALUES ('\x2edd030f5c0fccde716a02892a500404246d8c21208cd58e1e4cee4844398982', '\x73656e736f72', 0, 4102444800000000, 36759290933372287, '\x0198085b9ea119bdac83afc513b6d565ff1c0827cdb1c8899a17741d9945841f89d2ccea197f95142171a29f362b108a13a4add02df14eacc0976d1dd414e4d85a5720f6', 4096, '\x00000000000007d00000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000000010000080000');
+INSERT INTO muacp_schema VALUES ('\x6d75616370', 1);
+ALTER TABLE ONLY muacp_contexts
+    ADD CONSTRAINT muacp_contexts_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY muacp_schema
+    ADD CONSTRAINT muacp_schema_pkey PRIMARY KEY (protocol);
+ALTER TABLE ONLY muacp_tallies
+    ADD CONSTRAINT muacp_tallies_pkey PRIMARY KEY (name);
+CREATE INDEX muacp_contexts_key ON muacp_contexts USING btree (key_id);

@@ -1,0 +1,19 @@
+-- A dump that every later release must open. Never change it.
+BEGIN;
+CREATE TABLE ztnp_schema (protocol BLOB NOT NULL PRIMARY KEY, version INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE ztnp_tallies (name BLOB NOT NULL PRIMARY KEY, total INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE ztnp_used (id BLOB NOT NULL PRIMARY KEY, expires INTEGER NOT NULL) WITHOUT ROWID;
+CREATE INDEX ztnp_used_expires ON ztnp_used (expires);
+CREATE TABLE ztnp_subjects (subject BLOB NOT NULL PRIMARY KEY, record BLOB);
+CREATE TABLE ztnp_revocations (
+	subject BLOB NOT NULL, assertion BLOB NOT NULL, expires INTEGER NOT NULL,
+	PRIMARY KEY (subject, assertion)
+) WITHOUT ROWID;
+CREATE INDEX ztnp_revocations_expires ON ztnp_revocations (expires);
+INSERT INTO ztnp_schema VALUES (X'7A746E70', 1);
+INSERT INTO ztnp_used VALUES (X'6368616C6C656E6765', 4102448400000000);
+INSERT INTO ztnp_subjects VALUES (X'6167656E743AC3A9', X'017265636F7264');
+INSERT INTO ztnp_subjects VALUES (X'6167656E743A72657469726564', NULL);
+INSERT INTO ztnp_revocations VALUES (X'', X'6A7469', 4102448400000000);
+INSERT INTO ztnp_revocations VALUES (X'6167656E743A72657469726564', X'', 4102448400000000);
+COMMIT;
