@@ -32,6 +32,7 @@ var kinds = []kind{
 	{"npamp", "an N-PAMP frame, in hex", npampKind},
 
 	// pap
+	{"pap-chain", "a JSON array of PAP mandates, root first", papChainKind},
 
 	// ztnp
 	{"ztnp-assertion", "a ZTNP Posture Assertion, as JWS or as COSE in base64url", ztnpKind},

@@ -22,6 +22,7 @@ var steps = []step{
 	{"npamp", tourNPAMP},
 
 	// pap
+	{"pap", papStep},
 
 	// ztnp
 	{"ztnp", ztnpStep},
