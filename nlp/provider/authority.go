@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/agentproto/agentproto/nlp"
@@ -86,10 +87,15 @@ func (a *authority) bounds(n secretName) bool {
 // covering returns the permissions that name a secret, whatever their action
 // types and conditions. The zero name stands for an action without secrets.
 func (a *authority) covering(n secretName) []permit {
-	if n.whole != "" && !a.bounds(n) {
+	if n.whole == "" {
+		// A permission for partners' secrets alone runs nothing here.
+		local := func(pattern string) bool { return !strings.HasPrefix(pattern, "@") }
+		return a.permits(func(m *Permission) bool { return slices.ContainsFunc(m.Secrets, local) })
+	}
+	if !a.bounds(n) {
 		return nil
 	}
-	return a.permits(func(m *Permission) bool { return n.whole == "" || n.matches(m.Secrets) })
+	return a.permits(func(m *Permission) bool { return n.matches(m.Secrets) })
 }
 
 // mayUse reports whether the agent may know of a secret: it has a current

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -51,13 +52,14 @@ func (j *job) authorize(ctx context.Context) error {
 	// From here a revocation finds the action; one that came earlier is in the store.
 	holds := j.holds()
 	p.running.hold(j.run, holds)
-	if _, refusal := p.lapsed(ctx, holds); refusal != nil {
-		return refusal
+	if h, refusal := p.lapsed(ctx, holds); refusal != nil {
+		return a.explain(j.who, h, refusal)
 	}
 	return nil
 }
 
 func (j *job) resolve(ctx context.Context, now nlp.Time) error {
+	var deprecated []string
 	for _, ref := range j.plan.refs {
 		r, h, err := j.p.find(ctx, j.auth, ref, j.action.Context)
 		if r.honeypot && !j.action.DryRun {
@@ -74,7 +76,8 @@ func (j *job) resolve(ctx context.Context, now nlp.Time) error {
 		}
 		if r.deprecated { // chapter 08 §8.2, phase 4
 			j.entry.meta["severity"] = fixed("WARNING")
-			j.entry.meta["deprecated_version_of_"+r.name.whole] = versionDatum(r.version)
+			deprecated = append(deprecated, r.name.whole+"@"+nlp.SecretVersion(r.version).String())
+			j.entry.meta["deprecated_versions"] = fixed(strings.Join(deprecated, ","))
 		}
 		j.secrets = append(j.secrets, r)
 	}

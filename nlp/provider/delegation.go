@@ -129,12 +129,12 @@ func (p *Provider) issue(ctx context.Context, d *draft, key nlp.Credential, entr
 	for _, above := range d.from.tokens {
 		holds = append(holds, hold{holdToken, above.ID})
 	}
-	if _, refusal := p.lapsed(ctx, holds); refusal != nil {
+	if h, refusal := p.lapsed(ctx, holds); refusal != nil {
 		_, err := p.withdraw(ctx, systemActor("delegation"), "", "revoked_while_issued", func(ctx context.Context, w *withdrawal) error {
 			return w.revokeTokens(ctx, DelegationFilter{TokenID: t.ID})
 		})
 		p.fault(err)
-		return refusal
+		return d.from.explain(d.from.acting(), h, refusal)
 	}
 	return nil
 }

@@ -82,6 +82,12 @@ func (p *Provider) compose(ctx context.Context, d *draft, r *nlp.DelegationReque
 		return err
 	}
 	if d.inline {
+		// The delegate sends no request of its own that would check this.
+		if err := p.attest(ctx, d.subject, ""); errors.Is(err, nlp.ErrUnavailable) {
+			return err
+		} else if err != nil {
+			return nlp.Errorf(nlp.ErrTrustLevel, "the delegate has no current attestation")
+		}
 		t.SubjectID = d.subject.InstanceID
 	}
 	if t.Scope.Secrets, err = p.delegatedNames(ctx, d.from, r.Scope.Secrets, where); err != nil {

@@ -17,7 +17,7 @@ func (j *job) interrupted(ctx context.Context, err error) error {
 	if stop, ok := errors.AsType[*stopError](cause); ok {
 		j.response.Result = nil
 		j.entry.meta["exit_reason"] = fixed("revoked")
-		return stop.refusal
+		return j.auth.explain(j.who, stop.revoked, stop.refusal)
 	}
 	if cause == nil || err == nil {
 		return err

@@ -77,7 +77,7 @@ func TestRevokingAnAgent(t *testing.T) {
 	require.NoError(t, err)
 	require.JSONEq(t, `{"aid_revoked":true,"delegation_tokens_revoked":1,"inflight_actions_cancelled":2}`, jsonOf(t, r.Local))
 	require.ErrorIs(t, <-own, nlp.ErrAgentRevoked)
-	require.ErrorIs(t, <-delegated, nlp.ErrAgentRevoked)
+	require.ErrorIs(t, <-delegated, nlp.ErrDelegationRevoked)
 	a.refused(use("TOKEN"), nlp.ErrAgentRevoked)
 	grandchild.refused(use("TOKEN"), nlp.ErrAgentRevoked)
 	require.ErrorIs(t, b.under(token, use("TOKEN")), nlp.ErrDelegationRevoked)
@@ -132,6 +132,20 @@ func TestRevocationAcrossReplicas(t *testing.T) {
 		close(w.release)
 		close(other.release)
 		require.NoError(t, errors.Join(<-here, <-there))
+	})
+}
+
+func TestASparedActionStillEndsWithItsSecret(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t)
+		other := newWorld(t, withStore(w.store))
+		a, b := w.enroll(botURI, "*"), w.register(helperURI).on(other)
+		token := a.delegate(request(b, scope(1, "TOKEN")))
+		running := other.start(func() (*nlp.ActionResponse, error) { return b.ExecuteDelegated(ctx, token, sdk("wait", "TOKEN")) })
+		require.NoError(t, errOf(w.admin.Revoke(ctx, nlp.RevocationRequest{InstanceID: a.id, CancelInflight: new(false)})))
+		time.Sleep(5 * time.Second)
+		require.NoError(t, w.admin.RemoveSecret(ctx, "api/TOKEN", "leaked"))
+		require.ErrorIs(t, <-running, nlp.ErrSecretNotFound)
 	})
 }
 

@@ -42,7 +42,8 @@ func TestRotationPhases(t *testing.T) {
 
 		time.Sleep(61 * time.Second)
 		a.gets(use("TOKEN@v1"), tokenText)
-		require.Equal(t, "WARNING", meta(w.last("sdk_proxy"), "severity"))
+		e := w.last("sdk_proxy")
+		require.Equal(t, "WARNING api/TOKEN@v1", meta(e, "severity")+" "+meta(e, "deprecated_versions"))
 
 		time.Sleep(time.Minute)
 		a.refused(use("TOKEN@v1"), nlp.ErrSecretNotFound)

@@ -46,7 +46,10 @@ func (h hold) refusal() error {
 }
 
 // A stopError is the cause with which a revocation ends an action's context.
-type stopError struct{ refusal error }
+type stopError struct {
+	revoked hold
+	refusal error
+}
 
 func (e *stopError) Error() string { return e.refusal.Error() }
 
@@ -110,7 +113,7 @@ func (r *runningActions) stop(revoked map[hold]error) int {
 	for a, holds := range r.authorized() {
 		for _, h := range holds {
 			if refusal := revoked[h]; refusal != nil {
-				a.cancel(&stopError{refusal})
+				a.cancel(&stopError{h, refusal})
 				stopped = append(stopped, a)
 				break
 			}
@@ -173,12 +176,28 @@ func (p *Provider) upheld(ctx context.Context, h hold) error {
 // that cannot be read stops nothing: those actions were authorized.
 func (p *Provider) stopLapsed(ctx context.Context) {
 	for a, holds := range p.running.authorized() {
-		h, refusal := p.lapsed(ctx, holds)
-		if refusal == nil || errors.Is(refusal, nlp.ErrUnavailable) {
-			continue
-		}
-		if spared, err := p.store.Mark(ctx, h.mark("spared"), p.now().Time); err != nil || spared == "" {
-			a.cancel(&stopError{refusal})
+		spared := false
+		for _, h := range holds {
+			refusal := p.upheld(ctx, h)
+			// A token goes with the agent or grant that was spared.
+			if refusal == nil || errors.Is(refusal, nlp.ErrUnavailable) || spared && h.kind == holdToken {
+				continue
+			}
+			mark, err := p.store.Mark(ctx, h.mark("spared"), p.now().Time)
+			if spared = err == nil && mark != ""; !spared {
+				a.cancel(&stopError{h, refusal})
+				break
+			}
 		}
 	}
+}
+
+// explain returns what an agent is told when h has been revoked. It is told of
+// another agent's fate, or of another's grant, only as the end of its delegation.
+func (a *authority) explain(who *principal, h hold, refusal error) error {
+	others := h.kind == holdAgent && h.id != who.InstanceID || h.kind == holdGrant && a.agents[0].InstanceID != who.InstanceID
+	if others && !errors.Is(refusal, nlp.ErrUnavailable) {
+		return &nlp.Error{Code: nlp.ErrDelegationRevoked}
+	}
+	return refusal
 }
