@@ -101,9 +101,9 @@ var machineCases = []conformanceCase{
 		b.subscribe(b.peer, 1)
 		time.Sleep(4 * time.Minute)
 		b.subscribe(b.peer, 1)
-		time.Sleep(5*time.Minute - 1)
+		time.Sleep(5*time.Minute - time.Nanosecond)
 		require.Equal(b, 1, b.stats().Subscribers)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		require.Zero(b, b.stats().Subscribers)
 		require.ErrorIs(b, b.take(b.peer).Err(), muacp.ErrTimeout)
 	}},

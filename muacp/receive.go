@@ -139,7 +139,7 @@ func (a *Agent) admit(p *peer, o origin, m *Message, r Replier, now time.Duratio
 		return a.cancelSubscriber(key)
 	case m.Verb == Tell && m.has(TLVLifetime):
 		return outcome{}, errNoSubscription()
-	case m.Err() != nil:
+	case m.number(TLVErrorCode) != 0: // of no conversation, and an error is never answered with one
 		return outcome{event: Event{Kind: EventDropped, Peer: p.name, Err: m.Err()}}, nil
 	case m.Verb == Ask && a.cfg.OnAsk == nil, m.Verb == Tell && a.cfg.OnTell == nil, m.Verb == Observe && len(a.cfg.Topics) == 0:
 		return outcome{}, errorf(ErrUnsupportedVerb, "%v is not served", m.Verb)

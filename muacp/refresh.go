@@ -57,7 +57,11 @@ func (s *Subscription) refresh() {
 		if a.sleep(ctx, left/8) != nil {
 			break
 		}
-		err = s.renew(ctx)
+		again := s.renew(ctx)
+		if again != nil && ctx.Err() != nil {
+			break // the earlier failure says more than the deadline
+		}
+		err = again
 	}
 	if err != nil {
 		a.mu.Lock()

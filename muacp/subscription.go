@@ -94,7 +94,7 @@ func (a *Agent) watch(name string, s *Subscription) (*peer, error) {
 }
 
 // Next returns the next notification. Once the subscription has ended and the
-// queue is empty it returns the reason, which is [ErrClosed] after Cancel.
+// queue is empty it returns [ErrClosed], which wraps the failure if there was one.
 func (s *Subscription) Next(ctx context.Context) (Content, error) {
 	for {
 		s.agent.mu.Lock()
@@ -142,6 +142,9 @@ func (s *Subscription) Cancel(ctx context.Context) error {
 func (s *Subscription) finish(cause error) bool {
 	if s.life.Err() != nil {
 		return false
+	}
+	if !errors.Is(cause, ErrClosed) {
+		cause = &Error{Code: ErrClosed, Detail: "the subscription has ended", Err: cause}
 	}
 	s.end(cause)
 	if s.timer != nil {

@@ -35,6 +35,7 @@ func drain(t *testing.T, s *muacp.Subscription) (numbers []int) {
 		c, err := s.Next(ctx)
 		if cancel(); err != nil {
 			require.ErrorIs(t, err, context.DeadlineExceeded)
+			require.NotErrorIs(t, err, muacp.ErrClosed)
 			return numbers
 		}
 		n, err := strconv.Atoi(string(c.Payload))
@@ -71,6 +72,7 @@ func TestSubscriptionEndsWithItsPublisherOrItsPermission(t *testing.T) {
 		temp, room := observe(t, client, muacp.Filter{Topic: "temp"}), observe(t, client, muacp.Filter{Topic: "room/1"})
 		revoked.Store(true)
 		_, err := temp.Next(t.Context())
+		require.ErrorIs(t, err, muacp.ErrClosed)
 		require.ErrorIs(t, err, muacp.ErrForbidden)
 		require.Equal(t, 1, server.Stats().Subscribers)
 

@@ -144,16 +144,16 @@ func TestForgedResponsesAreIgnored(t *testing.T) {
 		h := request.Header
 		h.Type, h.Code = coap.Acknowledgement, coap.Changed
 		r.Send(coap.Build(nil, h, "", &coap.Fields{Format: testnet.Format}, tell(request, []byte("forged"))))
-		real := r.Response(request, coap.Changed, coap.Fields{Format: testnet.Format}, tell(request, []byte("real")))
-		damaged := bytes.Clone(real)
+		genuine := r.Response(request, coap.Changed, coap.Fields{Format: testnet.Format}, tell(request, []byte("real")))
+		damaged := bytes.Clone(genuine)
 		damaged[len(damaged)-1] ^= 1
 		r.Send(damaged)
 		elsewhere := testnet.Stranger(w, w.Listen(), a)
 		elsewhere.Send(coap.Header{Type: coap.Reset, ID: h.ID}.Append(nil))
-		elsewhere.Send(real)
+		elsewhere.Send(genuine)
 
 		require.Equal(w, wire, r.Next(), "the request is still retransmitted")
-		r.Send(real)
+		r.Send(genuine)
 		require.Equal(w, "real", string((<-done).Payload))
 		require.Equal(w, 1, a.Events(muacpcoap.EventDropped, oscore.ErrUnprotected))
 		require.Equal(w, 1, a.Events(muacpcoap.EventDropped, oscore.ErrDecrypt))

@@ -33,7 +33,7 @@ const (
 	Content  Code = 2<<5 | 5
 	Continue Code = 2<<5 | 31
 
-	BadRequest        Code = 4<<5 | 0
+	BadRequest        Code = 4 << 5
 	Unauthorized      Code = 4<<5 | 1
 	BadOption         Code = 4<<5 | 2
 	Forbidden         Code = 4<<5 | 3
@@ -45,7 +45,7 @@ const (
 	UnsupportedFormat Code = 4<<5 | 15
 	TooManyRequests   Code = 4<<5 | 29
 
-	InternalError Code = 5<<5 | 0
+	InternalError Code = 5 << 5
 	Unavailable   Code = 5<<5 | 3
 )
 
