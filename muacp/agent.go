@@ -140,6 +140,7 @@ func (a *Agent) Close() error {
 		closed := &Error{Code: ErrClosed}
 		a.mu.Lock()
 		a.closed = true
+		a.end(closed)
 		for s := range a.serving.All() {
 			s.cancel(closed)
 		}
@@ -150,7 +151,6 @@ func (a *Agent) Close() error {
 			(*s).finish(closed)
 		}
 		a.mu.Unlock()
-		a.end(closed)
 		a.closeErr = a.cfg.Transport.Close()
 		a.running.Wait()
 	})

@@ -179,6 +179,17 @@ func TestContextAndClose(t *testing.T) {
 	})
 }
 
+func TestClosingIsNotARefusal(t *testing.T) {
+	server := muacp.Config{OnAsk: func(ctx context.Context, _ *muacp.Request) (muacp.Content, error) {
+		<-ctx.Done()
+		return muacp.Content{}, ctx.Err()
+	}}
+	piped(t, muacp.Config{}, server, func(t *testing.T, client, server *muacp.Agent) {
+		time.AfterFunc(time.Second, func() { _ = server.Close() })
+		require.ErrorIs(t, askAbout(t, client, "t"), muacp.ErrUnreachable, "the second attempt was made")
+	})
+}
+
 func TestBadConfig(t *testing.T) {
 	transport, _ := muacp.Pipe("a", "b")
 	for want, cfg := range map[string]muacp.Config{

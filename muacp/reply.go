@@ -13,8 +13,15 @@ func (a *Agent) respond(o origin, reply Message, err error, r Replier) {
 	a.send(o, *buf, err, r)
 }
 
-// send passes an encoded reply to everyone who waits for it.
+// send passes an encoded reply to everyone who waits for it. An agent that is
+// closing refuses nothing, so that the request is repeated to its successor.
 func (a *Agent) send(o origin, encoded []byte, refusal error, repliers ...Replier) {
+	if refusal != nil && a.life.Err() != nil {
+		for _, r := range repliers {
+			r.Drop()
+		}
+		return
+	}
 	if refusal != nil {
 		a.emit(Event{Kind: EventRefused, Peer: o.peer, Err: refusal})
 	}
