@@ -108,6 +108,7 @@ func (l *link) roundTrip(ctx context.Context, m *nlp.Message) (*nlp.Message, err
 	if err != nil {
 		return nil, err
 	}
+	data = append(data, '\n')
 	replies := make(chan *nlp.Message, 1)
 	l.mu.Lock()
 	if len(l.pending) >= maxPending {
@@ -119,7 +120,7 @@ func (l *link) roundTrip(ctx context.Context, m *nlp.Message) (*nlp.Message, err
 
 	for writes := l.writes; ; writes = nil {
 		select {
-		case writes <- append(data, '\n'):
+		case writes <- data:
 		case reply := <-replies:
 			return reply, nil
 		case <-l.ctx.Done():
