@@ -174,7 +174,7 @@ var codes = map[Code]codeInfo{
 	ErrAuditWrite:       {500, "the audit entry could not be written", "No action runs until the audit log takes entries again: tell the provider's administrator."},
 
 	ErrThreatLevel:        {403, "the agent's threat score is too high for this action", "Wait for the score to decay, or ask an administrator to review the agent."},
-	ErrRevokedByDetection: {403, "attack detection has revoked the agent", "After a security review, register another instance."},
+	ErrRevokedByDetection: {403, "attack detection has revoked the agent", "Ask an administrator to review the agent's incidents, and then reactivate it or register another instance."},
 	ErrHoneypot:           {403, "the agent touched a decoy secret", "An incident has been recorded: tell the security team what the agent was doing."},
 
 	ErrUnknownTrustDomain:   {404, "unknown trust domain or delegation token", "Check the name; a domain needs a federation agreement with this provider."},

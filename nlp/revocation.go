@@ -28,7 +28,7 @@ type RevocationRequest struct {
 // A RevocationResponse says what a revocation reached (chapter 07 §7.6).
 type RevocationResponse struct {
 	RevocationID string `json:"revocation_id"`
-	// Status is "completed", "partial" or "failed".
+	// Status is "completed", "partial" or "failed"; or "scheduled", if it is not due yet.
 	Status string `json:"status"`
 	Local  struct {
 		AIDRevoked               bool `json:"aid_revoked"`

@@ -191,7 +191,7 @@ func (x *exchange) answer(ctx context.Context) (*Message, []byte) {
 		return x.handler.Handle(ctx, x.caller, x.completed())
 	})
 	if want := x.request.Type().Reply(); err == nil && (isNil(p) || p.MessageType() != want) {
-		err = fmt.Errorf("Handle returned %T where a %s was due", p, want)
+		err = fmt.Errorf("the handler returned %T where a %s was due", p, want)
 	}
 	if err != nil {
 		p = x.sendable(x.event, err)

@@ -88,11 +88,11 @@ func TestServerRefusesFalseSenders(t *testing.T) {
 func TestServerChecksVersionAndTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		server := wiretest.Server(t, nlp.ServerConfig{Handler: new(wiretest.Backend)})
-		for _, sign := range []time.Duration{-1, 1} {
+		for _, sign := range []int{-1, 1} {
 			m := execMessage("x")
-			m.Timestamp = nlp.NewTime(time.Now().Add(sign * (5*time.Minute + time.Millisecond)))
+			m.Timestamp = nlp.NewTime(time.Now().Add(time.Duration(sign) * (5*time.Minute + time.Millisecond)))
 			require.ErrorIs(t, send(t, server, "agent-a", m).Err(), nlp.ErrTimestamp)
-			m.Timestamp = nlp.NewTime(time.Now().Add(sign * 5 * time.Minute))
+			m.Timestamp = nlp.NewTime(time.Now().Add(time.Duration(sign) * 5 * time.Minute))
 			require.NoError(t, send(t, server, "agent-a", m).Err())
 		}
 		m := execMessage("x")

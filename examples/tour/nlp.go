@@ -14,7 +14,7 @@ import (
 )
 
 // tourNLP has an agent use a secret over HTTP without seeing it.
-func tourNLP(ctx context.Context, say func(string, ...any)) error {
+func tourNLP(ctx context.Context, say func(string, ...any)) (err error) {
 	p, err := provider.New(provider.Config{})
 	if err != nil {
 		return err
@@ -33,7 +33,7 @@ func tourNLP(ctx context.Context, say func(string, ...any)) error {
 	if err != nil {
 		return err
 	}
-	defer stop()
+	defer func() { err = errors.Join(err, stop()) }()
 	transport, err := nlphttp.NewTransport(nlphttp.TransportConfig{URL: url, Credential: agent.Credential.Value, AllowLoopbackHTTP: true})
 	if err != nil {
 		return err
@@ -75,7 +75,7 @@ func tourNLP(ctx context.Context, say func(string, ...any)) error {
 }
 
 // serveNLP serves a back end on loopback until stop is called.
-func serveNLP(ctx context.Context, backend nlp.Handler) (url string, stop func(), err error) {
+func serveNLP(ctx context.Context, backend nlp.Handler) (url string, stop func() error, err error) {
 	server, err := nlp.NewServer(nlp.ServerConfig{Handler: backend})
 	if err != nil {
 		return "", nil, err
@@ -91,8 +91,8 @@ func serveNLP(ctx context.Context, backend nlp.Handler) (url string, stop func()
 	ctx, cancel := context.WithCancel(ctx)
 	served := make(chan error, 1)
 	go func() { served <- handler.Serve(ctx, ln, nil) }()
-	return "http://" + ln.Addr().String(), func() {
+	return "http://" + ln.Addr().String(), func() error {
 		cancel()
-		<-served
+		return <-served
 	}, nil
 }

@@ -60,7 +60,7 @@ func (h *Handler) Serve(ctx context.Context, ln net.Listener, tlsConfig *tls.Con
 	select {
 	case err = <-failed:
 	case <-ctx.Done():
-		defer func() { <-failed }()
+		defer func() { <-failed }() //nolint:errcheck // it is http.ErrServerClosed
 	}
 	defer time.AfterFunc(limits.ShutdownGrace, cancel).Stop()
 	waiting, stop := context.WithTimeout(context.WithoutCancel(ctx), limits.ShutdownGrace+abortWait)

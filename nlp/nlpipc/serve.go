@@ -102,7 +102,7 @@ func Serve(ctx context.Context, ln net.Listener, cfg Config) error {
 		conn, err := ln.Accept()
 		if err != nil {
 			if ctx.Err() != nil {
-				return nil //nolint:nilerr // closing the listener is how ctx stops Accept
+				return nil // closing the listener is how ctx stops Accept
 			}
 			if errors.Is(err, net.ErrClosed) {
 				return err

@@ -128,7 +128,7 @@ func (s *site) advance(d time.Duration) { s.ahead.Add(int64(d)) }
 
 // audit returns the entries with one of the actions, or all of them.
 func (s *site) audit(actions ...string) (entries []nlp.AuditEntry) {
-	all, err := s.store.Store.AuditEntries(context.Background(), 0, math.MaxInt32)
+	all, err := s.store.AuditEntries(context.Background(), 0, math.MaxInt32)
 	require.NoError(s.t, err)
 	return slices.DeleteFunc(slices.Clone(all), func(e nlp.AuditEntry) bool { return len(actions) > 0 && !slices.Contains(actions, e.Action) })
 }
