@@ -18,7 +18,9 @@ func Bench(b *testing.B, setup func(b *testing.B, db *sql.DB) func(n int) error)
 	for _, e := range Engines {
 		for _, callers := range []int{1, 32} {
 			b.Run(string(e)+"/callers="+strconv.Itoa(callers), func(b *testing.B) {
-				op := setup(b, e.New(b).Open(b))
+				db := e.New(b).Open(b)
+				op := setup(b, db)
+				connect(b, db, callers)
 				var next atomic.Int64
 				var group errgroup.Group
 				b.ResetTimer()
@@ -36,6 +38,15 @@ func Bench(b *testing.B, setup func(b *testing.B, db *sql.DB) func(n int) error)
 				b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "ops/s")
 			})
 		}
+	}
+}
+
+// connect fills the pool, so that no benchmark times a login.
+func connect(b *testing.B, db *sql.DB, callers int) {
+	for range min(callers, db.Stats().MaxOpenConnections) {
+		conn, err := db.Conn(b.Context())
+		require.NoError(b, err)
+		defer conn.Close()
 	}
 }
 
