@@ -116,7 +116,7 @@ func (l *auditLog) append(ctx context.Context, e *nlp.AuditEntry, now func() nlp
 		next.Sequence, next.Timestamp, next.Chain.PrevHash = previous.sequence+1, now(), previous.hash
 		next.Chain.Hash, next.Chain.HMACKeyID = next.Hash(), l.current
 		var err error
-		next.Chain.HMAC, next.Chain.EntryMAC, err = macsOf(next, l.keys[l.current])
+		next.Chain.HMAC, next.Chain.EntryMAC, err = macsOf(&next, l.keys[l.current])
 		added = linkOf(&next)
 		return &next, err
 	})
@@ -132,9 +132,8 @@ func (l *auditLog) append(ctx context.Context, e *nlp.AuditEntry, now func() nlp
 
 // macsOf returns the HMAC of the entry's hash, and that of the canonical JSON
 // of all the rest, since the hash covers only seven fields.
-func macsOf(e nlp.AuditEntry, key nlp.Credential) (ofHash, ofEntry string, err error) {
-	e.Chain.HMAC, e.Chain.EntryMAC = "", ""
-	data, err := canonical(&e)
+func macsOf(e *nlp.AuditEntry, key nlp.Credential) (ofHash, ofEntry string, err error) {
+	data, err := canonicalEntry(e)
 	mac := hmac.New(sha256.New, []byte(key.Reveal()))
 	sum := func(data []byte) string {
 		mac.Reset()
@@ -164,7 +163,7 @@ func (l *auditLog) check(e *nlp.AuditEntry) (authentic bool, err error) {
 	case key.IsZero():
 		return false, nil
 	}
-	ofHash, ofEntry, err := macsOf(*e, key)
+	ofHash, ofEntry, err := macsOf(e, key)
 	if err != nil || !hmac.Equal([]byte(ofHash), []byte(e.Chain.HMAC)) || !hmac.Equal([]byte(ofEntry), []byte(e.Chain.EntryMAC)) {
 		return false, tampered(e.Sequence, "hmac_mismatch", "has changed, or was not written with the audit key")
 	}

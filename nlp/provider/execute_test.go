@@ -135,6 +135,19 @@ func TestASecretLeftInAFileIsStillRedacted(t *testing.T) {
 	require.Equal(t, "[NL-REDACTED:PIN]\n", a.ok(sh(`echo 48151`)).Result.Stdout)
 }
 
+func TestEachShortSecretIsRedactedForItsOwnAction(t *testing.T) {
+	w := newWorld(t)
+	a := w.enroll(botURI, "*")
+	const count = 20 // more than are kept ready
+	for i := range count {
+		w.add(fmt.Sprint("P", i), fmt.Sprint("pin", i, "x"))
+	}
+	for i := range 2 * count {
+		name := fmt.Sprint("P", i%count)
+		require.JSONEq(t, `{"key":"[NL-REDACTED:`+name+`]"}`, string(a.ok(sdk("leak", name)).Result.Data))
+	}
+}
+
 func TestSDKProxy(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t)

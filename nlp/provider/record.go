@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/google/uuid"
 
 	"github.com/agentproto/agentproto/internal/strictjson"
@@ -57,7 +58,7 @@ func numbers(list []int) datum {
 }
 
 func quoteJSON(s string) json.RawMessage {
-	data, _ := strictjson.Marshal(strings.ToValidUTF8(s, "\uFFFD")) // valid text always encodes
+	data, _ := jsontext.AppendQuote(make([]byte, 0, len(s)+2), s) // it replaces invalid UTF-8
 	return data
 }
 

@@ -2,28 +2,19 @@ package provider
 
 import (
 	"bytes"
-	"cmp"
 	"context"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/redact"
 )
 
-const (
-	// minWatchedLength is the shortest secret that is removed from the output
-	// of an action that does not use it. A shorter one may be an ordinary word,
-	// and a marker would confirm a guess to an agent that has no grant for it.
-	minWatchedLength = 12
-	// watchRefresh is how soon a secret that another replica added is watched.
-	watchRefresh = 10 * time.Second
-	maxRendered  = 1000
-)
+const maxWidened = 16
 
 // A scrubber removes secrets from text. It is wiped when its last holder
 // releases it.
@@ -34,10 +25,15 @@ type scrubber struct {
 	inOutput, logOnly []redact.Secret
 	honeypots         []string
 	holders           atomic.Int64
+
+	mu sync.Mutex
+	// widened holds scrubbers that also have some of logOnly in their output,
+	// by those secrets' indexes. To build one takes as long as it took for this.
+	widened map[string]*scrubber
 }
 
 func newScrubber(inOutput, logOnly []redact.Secret, honeypots []string) (*scrubber, error) {
-	s := &scrubber{inOutput: cloneSecrets(inOutput), logOnly: cloneSecrets(logOnly), honeypots: honeypots}
+	s := &scrubber{inOutput: cloneSecrets(inOutput), logOnly: cloneSecrets(logOnly), honeypots: honeypots, widened: map[string]*scrubber{}}
 	s.holders.Store(1)
 	var err error
 	s.output, err = redact.New(inOutput...)
@@ -59,6 +55,9 @@ func (s *scrubber) release() {
 		if r != nil {
 			r.Wipe()
 		}
+	}
+	for _, wider := range s.widened {
+		wider.release()
 	}
 	wipeSecrets(s.inOutput)
 	wipeSecrets(s.logOnly)
@@ -132,129 +131,45 @@ func wipeSecrets(secrets []redact.Secret) {
 	}
 }
 
+func indexOf(held []redact.Secret, s redact.Secret) int {
+	return slices.IndexFunc(held, func(h redact.Secret) bool { return h.Name == s.Name && bytes.Equal(h.Value, s.Value) })
+}
+
 // without returns those of secrets that are not in held.
 func without(secrets, held []redact.Secret) []redact.Secret {
 	var rest []redact.Secret
 	for _, s := range secrets {
-		if !slices.ContainsFunc(held, func(h redact.Secret) bool { return h.Name == s.Name && bytes.Equal(h.Value, s.Value) }) {
+		if indexOf(held, s) < 0 {
 			rest = append(rest, s)
 		}
 	}
 	return rest
 }
 
-// A watchList keeps one scrubber for the stored secrets, so that a secret that
-// an earlier action left in a file is still removed when it is printed.
-type watchList struct {
-	mu      sync.Mutex
-	current *scrubber
-	ids     []SecretID
-	// checked is when ids was compared with the store; zero after a change here.
-	checked time.Time
-	// rendered holds what template actions have written, of any length or origin.
-	rendered []redact.Secret
-}
-
-// scrubberFor returns a scrubber for the watched secrets and own, to be released.
-func (p *Provider) scrubberFor(ctx context.Context, own []redact.Secret) (*scrubber, error) {
-	s, err := p.watched(ctx)
-	if err != nil {
-		return nil, err
+// widen returns a scrubber, to be released, whose output also lacks extra. One
+// pass must know them all, or a secret inside another would split it.
+func (s *scrubber) widen(extra []redact.Secret) (*scrubber, error) {
+	build := func() (*scrubber, error) {
+		return newScrubber(slices.Concat(extra, s.inOutput), without(s.logOnly, extra), s.honeypots)
 	}
-	extra := without(own, s.inOutput)
-	if len(extra) == 0 {
-		return s, nil
-	}
-	// One pass must know them all, or a secret inside another would split it.
-	defer s.release()
-	return newScrubber(slices.Concat(extra, s.inOutput), without(s.logOnly, extra), s.honeypots)
-}
-
-func (p *Provider) watched(ctx context.Context) (*scrubber, error) {
-	w, now := &p.watch, p.cfg.Now()
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.checked.IsZero() || now.Sub(w.checked).Abs() >= watchRefresh {
-		if err := w.refresh(ctx, p.store, p.cfg.Limits.WatchedSecrets); err != nil {
-			return nil, storeError(err)
+	var key []byte
+	for _, e := range extra {
+		i := indexOf(s.logOnly, e)
+		if i < 0 {
+			return build() // a backend's secret is not kept past its action
 		}
-		w.checked = now
+		key = binary.AppendUvarint(key, uint64(i))
 	}
-	w.current.holders.Add(1)
-	return w.current, nil
-}
-
-func (w *watchList) refresh(ctx context.Context, store SecretStore, most int) (err error) {
-	var versions []SecretVersion
-	if most > 0 {
-		if versions, err = store.SecretVersions(ctx, ""); err != nil {
-			return err
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	wider := s.widened[string(key)]
+	if wider == nil {
+		var err error
+		if wider, err = build(); err != nil || len(s.widened) >= maxWidened {
+			return wider, err
 		}
-		versions = slices.DeleteFunc(slices.Clone(versions), func(v SecretVersion) bool { return v.Removed })
-		slices.SortFunc(versions, func(a, b SecretVersion) int {
-			return cmp.Or(b.CreatedAt.Compare(a.CreatedAt.Time), cmp.Compare(a.Name, b.Name), cmp.Compare(b.Version, a.Version))
-		})
-		versions = versions[:min(len(versions), most)]
+		s.widened[string(key)] = wider
 	}
-	ids := make([]SecretID, len(versions))
-	for i, v := range versions {
-		ids[i] = v.SecretID
-	}
-	if w.current != nil && slices.Equal(ids, w.ids) && len(without(w.rendered, w.current.inOutput)) == 0 {
-		return nil
-	}
-	values, err := store.SecretValues(ctx, ids)
-	if err != nil {
-		return err
-	}
-	var long, short []redact.Secret
-	var honeypots []string
-	for i, value := range values {
-		defer clear(value)
-		switch s := (redact.Secret{Name: ids[i].Name, Value: value}); {
-		case redact.Check(value) != nil:
-		case len(value) < minWatchedLength:
-			short = append(short, s)
-		default:
-			long = append(long, s)
-		}
-		if versions[i].Honeypot {
-			honeypots = append(honeypots, ids[i].Name)
-		}
-	}
-	s, err := newScrubber(slices.Concat(long, without(w.rendered, long)), without(short, w.rendered), honeypots)
-	if err == nil {
-		w.current.release()
-		w.current, w.ids = s, ids
-	}
-	return err
-}
-
-// changed has the next scrubber built from what the store now holds.
-func (w *watchList) changed() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.checked = time.Time{}
-}
-
-// keep watches secrets that are about to be written to a lasting file.
-func (w *watchList) keep(secrets []redact.Secret) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	extra := without(secrets, w.rendered)
-	if len(w.rendered)+len(extra) > maxRendered {
-		return nlp.Errorf(nlp.ErrIsolationFailure, "%d different secrets have been rendered to files, which is the most that are watched", maxRendered)
-	}
-	if len(extra) > 0 {
-		w.rendered, w.checked = append(w.rendered, cloneSecrets(extra)...), time.Time{}
-	}
-	return nil
-}
-
-func (w *watchList) close() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.current.release()
-	wipeSecrets(w.rendered)
-	w.current, w.rendered, w.checked = nil, nil, time.Time{}
+	wider.holders.Add(1)
+	return wider, nil
 }
