@@ -1,7 +1,6 @@
 package defense
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/agentproto/agentproto/internal/strictjson"
-	"github.com/agentproto/agentproto/internal/textfile"
 	"github.com/agentproto/agentproto/nlp"
 )
 
@@ -32,35 +30,6 @@ type Policy struct {
 	// Disable lists the IDs of standard rules to switch off. Only those that
 	// monitor can be.
 	Disable []string `json:"disable,omitempty"`
-}
-
-// ParsePolicy reads and checks a policy of up to 1 MiB of JSON, in UTF-8 or
-// UTF-16. A member that it does not know is an error.
-func ParsePolicy(data []byte) (Policy, error) {
-	p, err := decodePolicy(data)
-	if err == nil {
-		_, err = compile(p)
-	}
-	if err != nil {
-		return Policy{}, err
-	}
-	return p, nil
-}
-
-func decodePolicy(data []byte) (p Policy, err error) {
-	if len(data) > maxPolicySize {
-		return p, configError("the policy is larger than 1 MiB")
-	}
-	if data, err = textfile.Decode(data); err != nil {
-		return p, fmt.Errorf("%w: defense: %w", nlp.ErrConfig, err)
-	}
-	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
-		return p, configError(`the policy must be a JSON object, such as {"rules": []}`)
-	}
-	if err := strictjson.UnmarshalKnown(data, &p); err != nil {
-		return p, fmt.Errorf("%w: defense: %w", nlp.ErrConfig, err)
-	}
-	return p, nil
 }
 
 // A ruleSet is a compiled Policy. It shares no memory with it, and never changes.

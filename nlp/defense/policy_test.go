@@ -92,6 +92,7 @@ func testAllowlist(t *testing.T) {
 		{ID: "CURL", Description: "d", Patterns: []string{`curl\s+-H.*\{\{nl:.*\}\}\s+https://`}, MaxSecrets: new(2), SecretRefs: []string{"api/*"}},
 		{ID: "PIPE", Description: "d", Patterns: []string{`git log \| head`}, Compound: true},
 		{ID: "CAT", Description: "d", Patterns: []string{`cat |ls$`}, AppliesTo: []nlp.ActionType{nlp.ActionExec}, MaxSecrets: new(0)},
+		{ID: "PLAIN", Description: "d", Patterns: []string{`plain\.conf$`}, MaxSecrets: new(0)},
 		{ID: "OTHER", Description: "d", Patterns: []string{`ssh `, `app\.conf$`, `aws s3 `}, SecretRefs: []string{"cloud/**"}},
 	}}})
 	const no = "NL-4-ALLOWLIST"
@@ -118,6 +119,8 @@ func testAllowlist(t *testing.T) {
 		{Type: nlp.ActionInjectTempfile, Command: "ssh -i {{nl:F}} h", FileRefs: files("{{nl:db/A}}")}: no,
 		{Type: nlp.ActionTemplate, TemplateContent: "{{nl:cloud/A}}", OutputPath: "app.conf"}:          "",
 		{Type: nlp.ActionTemplate, TemplatePath: "unseen", OutputPath: "app.conf"}:                     no,
+		{Type: nlp.ActionTemplate, TemplatePath: "unseen", OutputPath: "plain.conf"}:                   no,
+		{Type: nlp.ActionTemplate, TemplateContent: "a", OutputPath: "plain.conf"}:                     "",
 		sdk("aws", "s3", "list"): "", sdk("aws", "iam", "list"): no, delegated(exec("id")): no,
 	} {
 		assert.Equal(t, want, verdict(t, i, "agent", action), "%+v", action)
@@ -214,6 +217,7 @@ func TestBadPolicies(t *testing.T) {
 		{`"prints keys"`, `" "`, "description"}, {`"entry"`, `""`, "description"}, {`"exec"`, `"exce"`, "applies_to"}, {`: 1`, `: -1`, "max_secrets"},
 		{`"allowlist"`, `"allow_list"`, "allow_list"}, {`NL-6-DETECT-001`, `NL-4-DENY-001`, "only monitors"},
 		{`"category"`, `"attack_type": "T12", "category"`, "attack_type"}, {`"category"`, `"expires_at": "2020-01-01T00:00:00Z", "category"`, "expires_at"},
+		{`00:00Z`, `00:00`, "with a zone"}, {`"high",`, `"high",,`, "line 6"},
 		{`{`, strings.Repeat(" ", 1<<20) + `{`, "1 MiB"}, {`keys`, "k\xe9ys", "UTF-8"},
 	} {
 		_, err := defense.ParsePolicy([]byte(strings.Replace(good, c[0], c[1], 1)))
@@ -233,11 +237,35 @@ func TestBadPolicies(t *testing.T) {
 		assert.Equal(t, want, got)
 	}
 
+	for _, written := range []string{"2026-02-08 10:00:00z", "2026-02-08T15:30+0530", "2026-02-08T05:00:00.000-05"} {
+		got, err := defense.ParsePolicy([]byte(strings.Replace(good, "2026-02-08T10:00:00Z", written, 1)))
+		require.NoError(t, err)
+		assert.Equal(t, created, got.Rules[0].CreatedAt.UTC())
+	}
+
 	name, _ := policyFile(t, rules())
 	for _, cfg := range []defense.Config{{File: name + "x"}, {File: filepath.Dir(name)}, {File: name, Policy: want}, {PatternTimeout: -1}} {
 		_, err := defense.NewInterceptor(cfg)
 		assert.ErrorIs(t, err, nlp.ErrConfig)
 	}
+}
+
+func TestTheManualIsCurrent(t *testing.T) {
+	manual, err := os.ReadFile("../../docs/nlp-defense.md")
+	require.NoError(t, err)
+	for _, r := range newInterceptor(t, defense.Config{}).Rules() {
+		number := strings.TrimPrefix(r.ID, "NL-4-DENY-")
+		assert.Regexp(t, `(?m)^\| (\d+, )*`+number+`[, ]`, string(manual), "no row for %s", r.ID)
+	}
+	_, example, _ := strings.Cut(string(manual), "```json")
+	example, _, _ = strings.Cut(example, "```")
+	policy, err := defense.ParsePolicy([]byte(example))
+	require.NoError(t, err)
+	i := newInterceptor(t, defense.Config{Policy: policy, PatternTimeout: time.Minute})
+	const call = "curl -q -sS -H 'Authorization: Bearer {{nl:api/TOKEN}}' https://api.example.com/v1/items"
+	assert.Empty(t, verdict(t, i, "agent", exec(call)))
+	assert.Equal(t, "NL-4-ALLOWLIST", verdict(t, i, "agent", exec(call+" https://other.example")))
+	assert.Equal(t, "ACME-001", verdict(t, i, "agent", exec("sudo acme export-credentials")))
 }
 
 func FuzzParsePolicy(f *testing.F) {

@@ -254,6 +254,25 @@ func TestDetectorsThatShareAStoreActAsOne(t *testing.T) {
 	assert.EqualValues(t, 40, head.Sequence)
 }
 
+// A racedStore lets a rival write just before its first write.
+type racedStore struct {
+	detect.Store
+	rival func()
+}
+
+func (s racedStore) PutThreat(ctx context.Context, r detect.ThreatRecord) (bool, error) {
+	s.rival()
+	return s.Store.PutThreat(ctx, r)
+}
+
+func TestALostRaceIsRetried(t *testing.T) {
+	store := detect.NewMemoryStore()
+	rival := newFixture(t, detect.Config{Store: store})
+	newFixture(t, detect.Config{Store: racedStore{store, sync.OnceFunc(func() { rival.record("T1") })}}).record("T2")
+	assert.Equal(t, 50, rival.status().Score)
+	assert.Equal(t, 20, rival.incidents(detect.Query{Attack: "T2"})[0].ScoreBefore)
+}
+
 // A brokenStore fails the calls that it is told to, and any whose context has ended.
 type brokenStore struct {
 	detect.Store

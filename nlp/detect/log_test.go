@@ -68,6 +68,7 @@ func TestVerifyFindsTampering(t *testing.T) {
 		"2 is missing or has":              edit("{", `{"note":1,`),
 		"2 is missing":                     {records[0], records[2]},
 		"1 is missing":                     {records[1], records[0], records[2]},
+		"3 is missing":                     {records[0], records[1], {Sequence: 4, Data: records[2].Data}},
 		"2 cannot be read":                 edit("{", ""),
 		"3 has been cut off":               records[:2],
 		"3 differs":                        other,
