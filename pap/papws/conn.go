@@ -139,7 +139,7 @@ func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
 		if err = c.write(ctx, data); err == nil {
 			return nil
 		}
-		c.end(0, fault.Wrap(pap.ErrTransport, "writing to the WebSocket", cmp.Or(ctx.Err(), err)))
+		c.end(0, fault.Wrap(pap.ErrTransport, "writing to the WebSocket", err))
 	}
 	return c.cause
 }
@@ -147,10 +147,16 @@ func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
 // write outlasts ctx by up to closeWait. Cancelling a WebSocket write drops the
 // connection, even when the peer already has the whole message.
 func (c *conn) write(ctx context.Context, data []byte) error {
-	writing, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(closeWait, cancel) })()
-	return c.ws.Write(writing, websocket.MessageText, data)
+	written := make(chan struct{})
+	defer close(written)
+	defer context.AfterFunc(ctx, func() {
+		select {
+		case <-written:
+		case <-time.After(closeWait):
+			c.end(0, fault.Wrap(pap.ErrTransport, "writing to the WebSocket", ctx.Err()))
+		}
+	})()
+	return c.ws.Write(context.Background(), websocket.MessageText, data)
 }
 
 func (c *conn) Receive(ctx context.Context) (*pap.Envelope, error) {
