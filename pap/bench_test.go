@@ -40,15 +40,22 @@ func benchmarkChains(b *testing.B, n int) {
 		}
 	})
 	b.Run("baseline", func(b *testing.B) {
-		message := chains[0][:len(chains[0])/4] // about one mandate's signed form
-		var keys []ed25519.PublicKey
-		var signatures [][]byte
-		for _, p := range []fx.Party{fx.Principal, fx.Orchestrator, fx.Planner} {
-			keys, signatures = append(keys, p.Public().(ed25519.PublicKey)), append(signatures, ed25519.Sign(p.PrivateKey, message))
+		// Verification branches on the signature, and a processor learns one that
+		// repeats. So the baseline meets as many different ones as ours does.
+		type signed struct {
+			key                ed25519.PublicKey
+			message, signature []byte
 		}
-		for b.Loop() {
-			for i, key := range keys {
-				if !ed25519.Verify(key, message, signatures[i]) {
+		work := make([][]signed, n)
+		for i, c := range chains {
+			message := c[len(c)-len(c)/4:] // about one mandate's signed form
+			for _, p := range []fx.Party{fx.Principal, fx.Orchestrator, fx.Planner} {
+				work[i] = append(work[i], signed{p.Public().(ed25519.PublicKey), message, ed25519.Sign(p.PrivateKey, message)})
+			}
+		}
+		for i := 0; b.Loop(); i++ {
+			for _, s := range work[i%n] {
+				if !ed25519.Verify(s.key, s.message, s.signature) {
 					b.Fatal("bad signature")
 				}
 			}

@@ -150,6 +150,7 @@ func TestCacheHoldsOnlySignatures(t *testing.T) {
 		require.ErrorIs(t, verify(func(c pap.Chain) { c[2].Agent = fx.Stranger.DID }), pap.ErrSignature)
 		require.ErrorIs(t, verify(func(c pap.Chain) { c[2].Signature = c[1].Signature }), pap.ErrSignature)
 	}
+	require.ErrorIs(t, verify(func(c pap.Chain) { c[2].Signature += "=" }), pap.ErrSignature)
 	require.ErrorIs(t, verify(func(c pap.Chain) { c[1].DecayState = pap.DecayReadOnly }), pap.ErrExpired)
 	require.ErrorIs(t, verify(func(c pap.Chain) { c[1].Algorithm = "none" }), pap.ErrAlgorithm)
 	for _, p := range []fx.Party{fx.Principal, fx.Orchestrator, fx.Planner, fx.Booker} {

@@ -72,9 +72,6 @@ const (
 	ErrDoubleSpend              Code = "DoubleSpend"
 )
 
-// ErrStore is [ErrUnavailable].
-const ErrStore = ErrUnavailable
-
 // Error returns the code with the package prefix.
 func (c Code) Error() string { return "pap: " + string(c) }
 

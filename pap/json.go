@@ -1,6 +1,8 @@
 package pap
 
 import (
+	"errors"
+
 	"github.com/agentproto/agentproto/internal/strictjson"
 	"github.com/agentproto/agentproto/internal/textfile"
 	"github.com/agentproto/agentproto/pap/internal/canon"
@@ -45,8 +47,10 @@ func decode[T any](what string, data []byte) (*T, error) {
 
 // decodeFile also reads what an editor or a shell saved: a byte-order mark, UTF-16.
 func decodeFile[T any](what string, data []byte) (*T, error) {
-	if err := checkSize(what, data); err != nil {
-		return nil, err
+	// Plain JSON needs no conversion, which would copy it twice.
+	v, err := decode[T](what, data)
+	if !errors.Is(err, ErrMalformed) {
+		return v, err
 	}
 	text, err := textfile.Decode(data)
 	if err != nil {

@@ -2,15 +2,11 @@ package pap
 
 import (
 	"context"
-	"sync"
+	"crypto/sha256"
 	"time"
 
-	"github.com/agentproto/agentproto/internal/expiry"
 	"github.com/agentproto/agentproto/pap/internal/canon"
 )
-
-// cacheLife is how long a good signature stays cached.
-const cacheLife = time.Hour
 
 // VerifierConfig configures a [Verifier].
 type VerifierConfig struct {
@@ -31,13 +27,8 @@ type Verifier struct {
 	store                   Store
 	limits                  Limits
 	now                     func() time.Time
-
-	mu   sync.Mutex
-	good *expiry.Map[signedHash, struct{}]
+	good                    signatureCache
 }
-
-// A signedHash names a mandate's signed content, issuer included, and a signature.
-type signedHash struct{ hash, signature string }
 
 // NewVerifier returns a Verifier.
 func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
@@ -51,7 +42,7 @@ func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
 	v := &Verifier{
 		trust: cfg.Trust, principals: didSet(cfg.Trust.Principals), bareIssuers: didSet(cfg.Trust.BareTokenIssuers),
 		store: cfg.Store, limits: limits, now: clockOrDefault(cfg.Now),
-		good: expiry.NewMap[signedHash, struct{}](limits.CachedSignatures),
+		good: signatureCache{limit: limits.CachedSignatures},
 	}
 	if v.store == nil {
 		v.store = NewMemoryStore(v.now(), 0)
@@ -117,7 +108,6 @@ func errUntrustedPrincipal(did DID) error {
 func (v *Verifier) verifyLinks(c Chain) (*VerifiedChain, error) {
 	out := &VerifiedChain{chain: c, hashes: make([]string, len(c))}
 	buf := make([]byte, 0, 1024)
-	now := v.now()
 	for i, m := range c {
 		var err error
 		if i == 0 {
@@ -133,9 +123,10 @@ func (v *Verifier) verifyLinks(c Chain) (*VerifiedChain, error) {
 		if buf, err = w.Bytes(); err != nil {
 			return nil, atMandate(i, wrap(ErrMalformed, "signed form", err))
 		}
-		out.hashes[i] = canon.Hash(buf)
+		hash := sha256.Sum256(buf)
+		out.hashes[i] = canon.Encode(hash[:])
 		out.size += len(buf)
-		if err := v.verifySignature(m, buf, out.hashes[i], now); err != nil {
+		if err := v.verifySignature(m, buf, hash); err != nil {
 			return nil, atMandate(i, err)
 		}
 	}
@@ -145,19 +136,14 @@ func (v *Verifier) verifyLinks(c Chain) (*VerifiedChain, error) {
 	return out, nil
 }
 
-func (v *Verifier) verifySignature(m *Mandate, form []byte, hash string, now time.Time) error {
-	key := signedHash{hash, m.Signature}
-	v.mu.Lock()
-	_, ok := v.good.Get(key, now)
-	v.mu.Unlock()
-	if ok {
+func (v *Verifier) verifySignature(m *Mandate, form []byte, hash [sha256.Size]byte) error {
+	key := signedHash{hash: hash}
+	if canon.Decode(key.signature[:], m.Signature) && v.good.has(key) {
 		return nil
 	}
 	if err := m.Issuer.Verify(form, m.Signature); err != nil {
 		return underRule("5.6", err)
 	}
-	v.mu.Lock()
-	v.good.PutEvicting(key, struct{}{}, now.Add(cacheLife), now)
-	v.mu.Unlock()
+	v.good.add(key)
 	return nil
 }
