@@ -28,19 +28,10 @@ type kind struct {
 }
 
 var kinds = []kind{
-	// npamp
 	{"npamp", "an N-PAMP frame, in hex", npampKind},
-
-	// pap
 	{"pap-chain", "a JSON array of PAP mandates, root first", papChainKind},
-
-	// ztnp
 	{"ztnp-assertion", "a ZTNP Posture Assertion, as JWS or as COSE in base64url", ztnpKind},
-
-	// muacp
 	{"muacp", "a µACP message, in hex", muacpKind},
-
-	// nlp
 	{"nlp", "an NL Protocol message in its envelope", nlpKind},
 }
 

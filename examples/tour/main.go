@@ -18,19 +18,10 @@ type step struct {
 }
 
 var steps = []step{
-	// npamp
 	{"npamp", tourNPAMP},
-
-	// pap
-	{"pap", papStep},
-
-	// ztnp
-	{"ztnp", ztnpStep},
-
-	// muacp
-	{"muacp", muacpStep},
-
-	// nlp
+	{"pap", tourPAP},
+	{"ztnp", tourZTNP},
+	{"muacp", tourMUACP},
 	{"nlp", tourNLP},
 }
 

@@ -10,7 +10,7 @@ import (
 func TestTourReportsUnderEachProtocol(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), &out))
-	for _, s := range steps {
-		require.Contains(t, "\n"+out.String(), "\n"+s.name+"\n  ")
+	for _, name := range []string{"npamp", "pap", "ztnp", "muacp", "nlp"} {
+		require.Contains(t, "\n"+out.String(), "\n"+name+"\n  ")
 	}
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/agentproto/agentproto/muacp/muacpcoap"
 )
 
-// muacpStep has a gateway agree keys with a sensor, then use each of the verbs.
-func muacpStep(ctx context.Context, say func(string, ...any)) error {
+// tourMUACP has a gateway agree keys with a sensor, then use each of the verbs.
+func tourMUACP(ctx context.Context, say func(string, ...any)) error {
 	gatewayID, err1 := muacpIdentity("gateway")
 	sensorID, err2 := muacpIdentity("sensor")
 	if err := errors.Join(err1, err2); err != nil {

@@ -28,8 +28,8 @@ func newPAPParty() papParty {
 	return papParty{key, did}
 }
 
-// papStep has Alice's orchestrator find an airline and book a flight over HTTPS.
-func papStep(ctx context.Context, say func(string, ...any)) error {
+// tourPAP has Alice's orchestrator find an airline and book a flight over HTTPS.
+func tourPAP(ctx context.Context, say func(string, ...any)) error {
 	alice, orchestrator, airline := newPAPParty(), newPAPParty(), newPAPParty()
 	receiver, err := pap.NewReceiver(pap.ReceiverConfig{
 		Signer: airline,

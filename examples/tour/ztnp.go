@@ -15,8 +15,8 @@ import (
 
 const ztnpFramework = "https://doi.org/10.6028/NIST.AI.100-1"
 
-// ztnpStep has agents call an HTTPS server that demands tier 3 of them.
-func ztnpStep(ctx context.Context, say func(string, ...any)) error {
+// tourZTNP has agents call an HTTPS server that demands tier 3 of them.
+func tourZTNP(ctx context.Context, say func(string, ...any)) error {
 	_, issuerKey, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return err
