@@ -18,7 +18,7 @@ func unpruned(args *sqlstore.Args, after int64) string {
 	return `seq > coalesce((SELECT total FROM @tallies WHERE name = ` + args.Add(tallyPruned) + ` AND total > ` + mark + `), ` + mark + `)`
 }
 
-// AppendAudit implements [provider.AuditStore]. next may run on another
+// AppendAudit implements [provider.Store]. next may run on another
 // goroutine, and must not call the store.
 func (s *Store) AppendAudit(ctx context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
 	return s.db.Do(ctx, audit, func(tx *sqlstore.Tx) error {
@@ -41,14 +41,14 @@ func (s *Store) AppendAudit(ctx context.Context, next func(last *nlp.AuditEntry)
 	})
 }
 
-// AuditEntries implements [provider.AuditStore].
+// AuditEntries implements [provider.Store].
 func (s *Store) AuditEntries(ctx context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
 	var args sqlstore.Args
 	query := `SELECT doc FROM @audit WHERE ` + unpruned(&args, after) + ` ORDER BY seq LIMIT ` + args.Add(max(limit, 0))
 	return all(ctx, s, doc[nlp.AuditEntry], query, args...)
 }
 
-// PruneAudit implements [provider.AuditStore]. The entries vanish together. If
+// PruneAudit implements [provider.Store]. The entries vanish together. If
 // their rows cannot all be deleted now, [Store.Purge] deletes the rest.
 func (s *Store) PruneAudit(ctx context.Context, through int64) error {
 	err := s.db.Do(ctx, audit, func(tx *sqlstore.Tx) error {

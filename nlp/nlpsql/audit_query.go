@@ -55,7 +55,7 @@ func findSpan(tx *sqlstore.Tx, query *nlp.AuditQuery) (s span, found bool) {
 	return s, s.after < s.through
 }
 
-// QueryAudit implements [provider.AuditStore]. It walks the index of the query's
+// QueryAudit implements [provider.Store]. It walks the index of the query's
 // most selective field, within its range of time, up to the end of the page.
 func (s *Store) QueryAudit(ctx context.Context, query nlp.AuditQuery) ([]nlp.AuditEntry, bool, error) {
 	if query.Page < 1 || query.PageSize < 1 {

@@ -21,7 +21,7 @@ type delegationDoc struct {
 	Token      []byte `json:"token"`
 }
 
-// AddDelegation implements [provider.DelegationStore].
+// AddDelegation implements [provider.Store].
 func (s *Store) AddDelegation(ctx context.Context, t provider.DelegationRecord, _ time.Time) error {
 	id := sqlstore.Index(t.TokenID)
 	var sealed sqlstore.Sealed
@@ -64,14 +64,14 @@ func readDelegations(tx *sqlstore.Tx, query string, args ...any) (tokens []provi
 	return tokens
 }
 
-// Delegation implements [provider.DelegationStore].
+// Delegation implements [provider.Store].
 func (s *Store) Delegation(ctx context.Context, tokenID string) (provider.DelegationRecord, error) {
 	return only(sqlstore.Read(ctx, s.db, func(tx *sqlstore.Tx) ([]provider.DelegationRecord, error) {
 		return readDelegations(tx, `SELECT `+delegationColumns+` FROM @delegations WHERE id = $1`, sqlstore.Index(tokenID)), nil
 	}))
 }
 
-// RevokeDelegations implements [provider.DelegationStore].
+// RevokeDelegations implements [provider.Store].
 func (s *Store) RevokeDelegations(ctx context.Context, filter provider.DelegationFilter) ([]provider.DelegationRecord, error) {
 	var args sqlstore.Args
 	var tests []string

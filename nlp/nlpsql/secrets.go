@@ -14,7 +14,7 @@ func secretRow(id provider.SecretID) string {
 	return sqlstore.Index(id.Name + " " + strconv.Itoa(id.Version))
 }
 
-// AddSecret implements [provider.SecretStore].
+// AddSecret implements [provider.Store].
 func (s *Store) AddSecret(ctx context.Context, version provider.SecretVersion, value []byte) error {
 	id, previous := secretRow(version.SecretID), secretRow(provider.SecretID{Name: version.Name, Version: version.Version - 1})
 	sealed := s.db.Seal(secrets, id, value)
@@ -28,7 +28,7 @@ func (s *Store) AddSecret(ctx context.Context, version provider.SecretVersion, v
 	})
 }
 
-// SecretVersions implements [provider.SecretStore].
+// SecretVersions implements [provider.Store].
 func (s *Store) SecretVersions(ctx context.Context, base string) ([]provider.SecretVersion, error) {
 	const query = `SELECT doc, key_id = 0 FROM @secrets`
 	columns := func(v *provider.SecretVersion) []any { return []any{sqlstore.JSON(v), &v.Removed} }
@@ -38,7 +38,7 @@ func (s *Store) SecretVersions(ctx context.Context, base string) ([]provider.Sec
 	return all(ctx, s, columns, query+` WHERE base = $1`, sqlstore.Index(base))
 }
 
-// SecretValues implements [provider.SecretStore].
+// SecretValues implements [provider.Store].
 func (s *Store) SecretValues(ctx context.Context, ids []provider.SecretID) ([][]byte, error) {
 	type row struct {
 		id string
@@ -71,7 +71,7 @@ func (s *Store) SecretValues(ctx context.Context, ids []provider.SecretID) ([][]
 	})
 }
 
-// RemoveSecret implements [provider.SecretStore].
+// RemoveSecret implements [provider.Store].
 func (s *Store) RemoveSecret(ctx context.Context, id provider.SecretID) error {
 	return s.change(ctx, provider.ErrNotFound, func(tx *sqlstore.Tx) int64 {
 		return tx.Exec(`UPDATE @secrets SET key_id = 0, sealed = $2 WHERE id = $1`, secretRow(id), "")

@@ -8,7 +8,7 @@ import (
 	"github.com/agentproto/agentproto/nlp/provider"
 )
 
-// PutTask implements [provider.TaskStore].
+// PutTask implements [provider.Store].
 func (s *Store) PutTask(ctx context.Context, task provider.Task) error {
 	return s.db.Do(ctx, tasks, func(tx *sqlstore.Tx) error {
 		tx.Exec(`INSERT INTO @tasks VALUES ($1, $2, $3, $4) ON CONFLICT (id) DO UPDATE SET due = $3, data = $4`,
@@ -17,7 +17,7 @@ func (s *Store) PutTask(ctx context.Context, task provider.Task) error {
 	})
 }
 
-// ClaimTasks implements [provider.TaskStore].
+// ClaimTasks implements [provider.Store].
 func (s *Store) ClaimTasks(ctx context.Context, now, retryAt time.Time, limit int) ([]provider.Task, error) {
 	columns := func(t *provider.Task) []any { return []any{&t.ID, &t.Data} }
 	return sqlstore.Write(ctx, s.db, tasks, func(tx *sqlstore.Tx) ([]provider.Task, error) {
@@ -30,7 +30,7 @@ func (s *Store) ClaimTasks(ctx context.Context, now, retryAt time.Time, limit in
 	})
 }
 
-// DeleteTask implements [provider.TaskStore].
+// DeleteTask implements [provider.Store].
 func (s *Store) DeleteTask(ctx context.Context, id string) error {
 	_, err := s.db.Exec(ctx, `DELETE FROM @tasks WHERE id = $1`, sqlstore.Index(id))
 	return err

@@ -32,13 +32,13 @@ func checkLease(tx *sqlstore.Tx, lease provider.Lease, now time.Time) ([]int64, 
 	return used, nil
 }
 
-// CheckLease implements [provider.UsageStore].
+// CheckLease implements [provider.Store].
 func (s *Store) CheckLease(ctx context.Context, lease provider.Lease, now time.Time) error {
 	_, err := sqlstore.Read(ctx, s.db, func(tx *sqlstore.Tx) ([]int64, error) { return checkLease(tx, lease, now) })
 	return err
 }
 
-// TakeLease implements [provider.UsageStore]. A count so old that it may have
+// TakeLease implements [provider.Store]. A count so old that it may have
 // been purged is taken to be spent.
 func (s *Store) TakeLease(ctx context.Context, lease provider.Lease, now time.Time) error {
 	return s.db.Do(ctx, uses, func(tx *sqlstore.Tx) error {
@@ -55,7 +55,7 @@ func (s *Store) TakeLease(ctx context.Context, lease provider.Lease, now time.Ti
 	})
 }
 
-// ReleaseLease implements [provider.UsageStore].
+// ReleaseLease implements [provider.Store].
 func (s *Store) ReleaseLease(ctx context.Context, id string, refund bool) error {
 	return s.db.Do(ctx, uses, func(tx *sqlstore.Tx) error {
 		if refund {
@@ -71,7 +71,7 @@ func liveMark(tx *sqlstore.Tx, key string, now time.Time) (value string, found b
 	return value, found
 }
 
-// SetMark implements [provider.MarkStore].
+// SetMark implements [provider.Store].
 func (s *Store) SetMark(ctx context.Context, key, value string, until, now time.Time) (string, error) {
 	return sqlstore.Step(ctx, s.db, func(tx *sqlstore.Tx) (string, error) {
 		for tx.Err() == nil { // another replica may come between the two statements
@@ -88,7 +88,7 @@ func (s *Store) SetMark(ctx context.Context, key, value string, until, now time.
 	})
 }
 
-// Mark implements [provider.MarkStore].
+// Mark implements [provider.Store].
 func (s *Store) Mark(ctx context.Context, key string, now time.Time) (string, error) {
 	return sqlstore.Read(ctx, s.db, func(tx *sqlstore.Tx) (string, error) {
 		value, _ := liveMark(tx, key, now)

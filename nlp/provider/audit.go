@@ -39,7 +39,7 @@ func linkOf(e *nlp.AuditEntry) link { return link{e.Sequence, e.Chain.Hash} }
 
 // An auditLog appends to the chain, and halts when it finds it damaged (chapter 05 §4.3).
 type auditLog struct {
-	store   AuditStore
+	store   Store
 	keys    map[string]nlp.Credential
 	current string
 
@@ -52,7 +52,7 @@ type auditLog struct {
 	damage error
 }
 
-func newAuditLog(store AuditStore, keys []AuditKey) (*auditLog, error) {
+func newAuditLog(store Store, keys []AuditKey) (*auditLog, error) {
 	l := &auditLog{store: store, keys: map[string]nlp.Credential{}, current: keys[0].ID}
 	for i, k := range keys {
 		_, taken := l.keys[k.ID]

@@ -28,7 +28,7 @@ type Config struct {
 	// 32 bytes, for use over a transport. Nil: only [Provider.Admin] administers.
 	Admins map[string]nlp.Credential
 
-	// Store holds all state. Nil: a [MemoryStore]. With a Store, Signer and
+	// Store holds all state. Nil: [NewMemoryStore]. With a Store, Signer and
 	// AuditKeys are required, since what they sign outlives the process.
 	Store Store
 	// Signer signs delegation tokens, checkpoints and messages to partners: an

@@ -15,16 +15,13 @@ import (
 	"github.com/agentproto/agentproto/nlp/detect"
 )
 
-// The bounds of a MemoryStore.
+// The bounds of a memoryStore.
 const (
 	maxMemoryRecords = 100_000
 	maxMemoryLog     = 500_000
 )
 
-// A MemoryStore is a [Store] that lasts as long as its process. Each table
-// holds 100,000 records and the audit log 500,000 entries; past that it returns
-// [ErrFull]. [Admin.ArchiveAudit] makes room in the audit log.
-type MemoryStore struct {
+type memoryStore struct {
 	hidden
 	threatStore
 
@@ -50,9 +47,11 @@ type (
 	threatStore = detect.Store
 )
 
-// NewMemoryStore returns an empty store.
-func NewMemoryStore() *MemoryStore {
-	return &MemoryStore{
+// NewMemoryStore returns a [Store] that lasts as long as its process. Each table
+// holds 100,000 records and the audit log 500,000 entries; past that it returns
+// [ErrFull]. [Admin.ArchiveAudit] makes room in the audit log.
+func NewMemoryStore() Store {
+	return &memoryStore{
 		agents:      map[string]AgentRecord{},
 		grants:      map[string]Grant{},
 		grantIDs:    map[string][]string{},
@@ -84,8 +83,7 @@ func find[V any](table map[string]V, key string) (V, error) {
 	return value, nil
 }
 
-// PutAgent implements [AgentStore].
-func (s *MemoryStore) PutAgent(_ context.Context, agent AgentRecord) error {
+func (s *memoryStore) PutAgent(_ context.Context, agent AgentRecord) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if agent.Revision != s.agents[agent.Identity.InstanceID].Revision+1 {
@@ -94,15 +92,13 @@ func (s *MemoryStore) PutAgent(_ context.Context, agent AgentRecord) error {
 	return putBounded(s.agents, agent.Identity.InstanceID, agent)
 }
 
-// Agent implements [AgentStore].
-func (s *MemoryStore) Agent(_ context.Context, instanceID string) (AgentRecord, error) {
+func (s *memoryStore) Agent(_ context.Context, instanceID string) (AgentRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return find(s.agents, instanceID)
 }
 
-// Agents implements [AgentStore].
-func (s *MemoryStore) Agents(_ context.Context, agentURI string) ([]AgentRecord, error) {
+func (s *memoryStore) Agents(_ context.Context, agentURI string) ([]AgentRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var agents []AgentRecord
@@ -114,8 +110,7 @@ func (s *MemoryStore) Agents(_ context.Context, agentURI string) ([]AgentRecord,
 	return agents, nil
 }
 
-// AddGrant implements [GrantStore].
-func (s *MemoryStore) AddGrant(_ context.Context, grant Grant) error {
+func (s *memoryStore) AddGrant(_ context.Context, grant Grant) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, ok := s.grants[grant.ID]; ok {
@@ -128,15 +123,13 @@ func (s *MemoryStore) AddGrant(_ context.Context, grant Grant) error {
 	return nil
 }
 
-// Grant implements [GrantStore].
-func (s *MemoryStore) Grant(_ context.Context, id string) (Grant, error) {
+func (s *memoryStore) Grant(_ context.Context, id string) (Grant, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return find(s.grants, id)
 }
 
-// Grants implements [GrantStore].
-func (s *MemoryStore) Grants(_ context.Context, agentURI string) ([]Grant, error) {
+func (s *memoryStore) Grants(_ context.Context, agentURI string) ([]Grant, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	ids := s.grantIDs[agentURI]
@@ -152,8 +145,7 @@ func (s *MemoryStore) Grants(_ context.Context, agentURI string) ([]Grant, error
 	return grants, nil
 }
 
-// RevokeGrant implements [GrantStore].
-func (s *MemoryStore) RevokeGrant(_ context.Context, id string) error {
+func (s *memoryStore) RevokeGrant(_ context.Context, id string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	grant, err := find(s.grants, id)
@@ -164,8 +156,7 @@ func (s *MemoryStore) RevokeGrant(_ context.Context, id string) error {
 	return err
 }
 
-// AddSecret implements [SecretStore].
-func (s *MemoryStore) AddSecret(_ context.Context, version SecretVersion, value []byte) error {
+func (s *memoryStore) AddSecret(_ context.Context, version SecretVersion, value []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	base, highest := path.Base(version.Name), 0
@@ -184,8 +175,7 @@ func (s *MemoryStore) AddSecret(_ context.Context, version SecretVersion, value 
 	return nil
 }
 
-// SecretVersions implements [SecretStore].
-func (s *MemoryStore) SecretVersions(_ context.Context, base string) ([]SecretVersion, error) {
+func (s *memoryStore) SecretVersions(_ context.Context, base string) ([]SecretVersion, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if base != "" {
@@ -194,8 +184,7 @@ func (s *MemoryStore) SecretVersions(_ context.Context, base string) ([]SecretVe
 	return slices.Concat(slices.Collect(maps.Values(s.versions))...), nil
 }
 
-// SecretValues implements [SecretStore].
-func (s *MemoryStore) SecretValues(_ context.Context, ids []SecretID) ([][]byte, error) {
+func (s *memoryStore) SecretValues(_ context.Context, ids []SecretID) ([][]byte, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	values := make([][]byte, len(ids))
@@ -207,8 +196,7 @@ func (s *MemoryStore) SecretValues(_ context.Context, ids []SecretID) ([][]byte,
 	return values, nil
 }
 
-// RemoveSecret implements [SecretStore].
-func (s *MemoryStore) RemoveSecret(_ context.Context, id SecretID) error {
+func (s *memoryStore) RemoveSecret(_ context.Context, id SecretID) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	versions := s.versions[path.Base(id.Name)]
@@ -224,15 +212,13 @@ func (s *MemoryStore) RemoveSecret(_ context.Context, id SecretID) error {
 	return nil
 }
 
-// PutTask implements [TaskStore].
-func (s *MemoryStore) PutTask(_ context.Context, task Task) error {
+func (s *memoryStore) PutTask(_ context.Context, task Task) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return putBounded(s.tasks, task.ID, task)
 }
 
-// ClaimTasks implements [TaskStore].
-func (s *MemoryStore) ClaimTasks(_ context.Context, now, retryAt time.Time, limit int) ([]Task, error) {
+func (s *memoryStore) ClaimTasks(_ context.Context, now, retryAt time.Time, limit int) ([]Task, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var due []Task
@@ -250,8 +236,7 @@ func (s *MemoryStore) ClaimTasks(_ context.Context, now, retryAt time.Time, limi
 	return due, nil
 }
 
-// DeleteTask implements [TaskStore].
-func (s *MemoryStore) DeleteTask(_ context.Context, id string) error {
+func (s *memoryStore) DeleteTask(_ context.Context, id string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.tasks, id)

@@ -13,8 +13,7 @@ var never = time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
 // that are not told the time.
 var anyTime time.Time
 
-// AddDelegation implements [DelegationStore].
-func (s *MemoryStore) AddDelegation(_ context.Context, token DelegationRecord, now time.Time) error {
+func (s *memoryStore) AddDelegation(_ context.Context, token DelegationRecord, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, ok := s.tokens.Get(token.TokenID, now); ok {
@@ -26,8 +25,7 @@ func (s *MemoryStore) AddDelegation(_ context.Context, token DelegationRecord, n
 	return nil
 }
 
-// Delegation implements [DelegationStore].
-func (s *MemoryStore) Delegation(_ context.Context, tokenID string) (DelegationRecord, error) {
+func (s *memoryStore) Delegation(_ context.Context, tokenID string) (DelegationRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	token, ok := s.tokens.Get(tokenID, anyTime)
@@ -44,8 +42,7 @@ func (f DelegationFilter) selects(t *DelegationRecord) bool {
 		f.SubjectURI != "" && f.SubjectURI == t.SubjectURI
 }
 
-// RevokeDelegations implements [DelegationStore].
-func (s *MemoryStore) RevokeDelegations(_ context.Context, filter DelegationFilter) ([]DelegationRecord, error) {
+func (s *memoryStore) RevokeDelegations(_ context.Context, filter DelegationFilter) ([]DelegationRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var queue []*DelegationRecord
@@ -74,14 +71,13 @@ type memoryCounter struct {
 	leases map[string]time.Time
 }
 
-// CheckLease implements [UsageStore].
-func (s *MemoryStore) CheckLease(_ context.Context, lease Lease, now time.Time) error {
+func (s *memoryStore) CheckLease(_ context.Context, lease Lease, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.checkLease(lease, now)
 }
 
-func (s *MemoryStore) checkLease(lease Lease, now time.Time) error {
+func (s *memoryStore) checkLease(lease Lease, now time.Time) error {
 	fresh := 0
 	for _, c := range lease.Counters {
 		count, ok := s.counters.Get(c.Key, now)
@@ -103,8 +99,7 @@ func (s *MemoryStore) checkLease(lease Lease, now time.Time) error {
 	return nil
 }
 
-// TakeLease implements [UsageStore].
-func (s *MemoryStore) TakeLease(_ context.Context, lease Lease, now time.Time) error {
+func (s *memoryStore) TakeLease(_ context.Context, lease Lease, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.checkLease(lease, now); err != nil {
@@ -126,8 +121,7 @@ func (s *MemoryStore) TakeLease(_ context.Context, lease Lease, now time.Time) e
 	return nil
 }
 
-// ReleaseLease implements [UsageStore].
-func (s *MemoryStore) ReleaseLease(_ context.Context, id string, refund bool) error {
+func (s *memoryStore) ReleaseLease(_ context.Context, id string, refund bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	counts, _ := s.leases.Get(id, anyTime)
@@ -141,8 +135,7 @@ func (s *MemoryStore) ReleaseLease(_ context.Context, id string, refund bool) er
 	return nil
 }
 
-// SetMark implements [MarkStore].
-func (s *MemoryStore) SetMark(_ context.Context, key, value string, until, now time.Time) (string, error) {
+func (s *memoryStore) SetMark(_ context.Context, key, value string, until, now time.Time) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if held, ok := s.marks.Get(key, now); ok {
@@ -157,8 +150,7 @@ func (s *MemoryStore) SetMark(_ context.Context, key, value string, until, now t
 	return value, nil
 }
 
-// Mark implements [MarkStore].
-func (s *MemoryStore) Mark(_ context.Context, key string, now time.Time) (string, error) {
+func (s *memoryStore) Mark(_ context.Context, key string, now time.Time) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	value, _ := s.marks.Get(key, now)

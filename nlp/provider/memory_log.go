@@ -9,8 +9,7 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 )
 
-// AppendAudit implements [AuditStore].
-func (s *MemoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
+func (s *memoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
 	s.logMu.Lock()
 	defer s.logMu.Unlock()
 	if len(s.audit) >= maxMemoryLog {
@@ -27,20 +26,18 @@ func (s *MemoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEn
 	return err
 }
 
-func (s *MemoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
+func (s *memoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
 	return s.audit[sort.Search(len(s.audit), func(i int) bool { return s.audit[i].Sequence > sequence }):]
 }
 
-// AuditEntries implements [AuditStore].
-func (s *MemoryStore) AuditEntries(_ context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
+func (s *memoryStore) AuditEntries(_ context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
 	s.logMu.RLock()
 	defer s.logMu.RUnlock()
 	entries := s.auditAfter(after)
 	return slices.Clone(entries[:min(len(entries), max(limit, 0))]), nil
 }
 
-// QueryAudit implements [AuditStore].
-func (s *MemoryStore) QueryAudit(_ context.Context, query nlp.AuditQuery) ([]nlp.AuditEntry, bool, error) {
+func (s *memoryStore) QueryAudit(_ context.Context, query nlp.AuditQuery) ([]nlp.AuditEntry, bool, error) {
 	// Entries never change in place, so appends need not wait for the scan.
 	s.logMu.RLock()
 	log := s.audit
@@ -75,8 +72,7 @@ func matchesQuery(e *nlp.AuditEntry, q *nlp.AuditQuery) bool {
 	return false
 }
 
-// PruneAudit implements [AuditStore].
-func (s *MemoryStore) PruneAudit(_ context.Context, through int64) error {
+func (s *memoryStore) PruneAudit(_ context.Context, through int64) error {
 	s.logMu.Lock()
 	defer s.logMu.Unlock()
 	s.audit = slices.Clone(s.auditAfter(through))

@@ -61,7 +61,7 @@ func (p *Provider) watched(ctx context.Context) (*scrubber, error) {
 	return w.current, nil
 }
 
-func (w *watchList) refresh(ctx context.Context, store SecretStore, most int) (err error) {
+func (w *watchList) refresh(ctx context.Context, store Store, most int) (err error) {
 	var versions []SecretVersion
 	if most > 0 {
 		if versions, err = store.SecretVersions(ctx, ""); err != nil {

@@ -17,7 +17,7 @@ import (
 
 type opener = func(t *testing.T) (a, b provider.Store)
 
-// Provider checks a [provider.Store], with a subtest for each interface in it.
+// Provider checks a [provider.Store], with a subtest for each kind of record.
 // It includes [Threats].
 func Provider(t *testing.T, open func(t *testing.T) (a, b provider.Store)) {
 	for _, part := range []struct {
