@@ -20,18 +20,19 @@ func gateway(flags *flag.FlagSet, out io.Writer) func(context.Context) error {
 	interval := flags.Duration("interval", 250*time.Millisecond, "how often the sensor should take a reading")
 	condition := flags.String("when", "celsius > 23", "the `condition` that a reading must meet; empty for all")
 	count := flags.Uint("count", 5, "stop after this many readings; 0 for never")
-	loadParty := partyFlags(flags, "gateway", "sensor")
+	loadSecurity := securityFlags(flags, "gateway", "sensor")
 	return func(ctx context.Context) error {
-		party, err := loadParty()
+		sec, err := loadSecurity(ctx)
 		if err != nil {
 			return err
 		}
+		defer sec.close()
 		resolved, err := net.ResolveUDPAddr("udp", *address)
 		if err != nil {
 			return err
 		}
 		endpoint, err := muacpcoap.Listen(*listen, muacpcoap.Config{
-			EDHOC: party, Addresses: map[string]netip.AddrPort{"sensor": resolved.AddrPort()},
+			EDHOC: sec.party, Keys: sec.keys, Addresses: map[string]netip.AddrPort{"sensor": resolved.AddrPort()},
 		})
 		if err != nil {
 			return err

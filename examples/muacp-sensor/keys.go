@@ -18,6 +18,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/agentproto/agentproto/muacp/edhoc"
+	"github.com/agentproto/agentproto/muacp/oscore"
 )
 
 func keygen(flags *flag.FlagSet, out io.Writer) func(context.Context) error {
@@ -57,11 +58,21 @@ func create(name string, data []byte, mode os.FileMode) error {
 	return errors.Join(err, f.Close())
 }
 
-// partyFlags declares the key files of own, and returns what loads them.
-func partyFlags(flags *flag.FlagSet, own, peer string) func() (*edhoc.Party, error) {
+// security is what an endpoint protects its traffic with.
+type security struct {
+	party *edhoc.Party
+	keys  *oscore.Keyring
+	close func()
+}
+
+// securityFlags declares the key files and the database of own, and returns what
+// loads them.
+func securityFlags(flags *flag.FlagSet, own, peer string) func(context.Context) (*security, error) {
+	var db dbFlags
+	db.declare(flags)
 	keyFile := flags.String("key", own+".key", "our private key, a PEM `file`")
 	peerFile := flags.String("peer", peer+".cred", "the "+peer+"'s credential, a `file`")
-	return func() (*edhoc.Party, error) {
+	return func(ctx context.Context) (*security, error) {
 		identity, err := loadIdentity(*keyFile)
 		if err != nil {
 			return nil, fmt.Errorf("-key %s: %w", *keyFile, err)
@@ -74,7 +85,12 @@ func partyFlags(flags *flag.FlagSet, own, peer string) func() (*edhoc.Party, err
 		if err != nil {
 			return nil, fmt.Errorf("-peer %s: %w", *peerFile, err)
 		}
-		return edhoc.NewParty(edhoc.Config{Identities: []edhoc.Identity{identity}, Peers: map[string]*edhoc.Credential{peer: trusted}})
+		s := new(security)
+		s.party, err = edhoc.NewParty(edhoc.Config{Identities: []edhoc.Identity{identity}, Peers: map[string]*edhoc.Credential{peer: trusted}})
+		if err == nil {
+			s.keys, s.close, err = db.keyring(ctx, identity.Credential, trusted)
+		}
+		return s, err
 	}
 }
 

@@ -26,8 +26,8 @@ func runHere(t *testing.T, args ...string) (status int, output string) {
 	return run(t.Context(), args, &out, &out), out.String()
 }
 
-func startSensor(t *testing.T, program string) (address string) {
-	cmd := exec.CommandContext(t.Context(), program, "sensor", "-listen", "127.0.0.1:0")
+func startSensor(t *testing.T, program string, args ...string) (address string) {
+	cmd := exec.CommandContext(t.Context(), program, append([]string{"sensor", "-listen", "127.0.0.1:0"}, args...)...)
 	cmd.Env, cmd.Stderr = append(os.Environ(), "MUACP_SENSOR_MAIN=1"), t.Output()
 	stdout, err := cmd.StdoutPipe()
 	require.NoError(t, err)

@@ -52,13 +52,14 @@ func (t *thermometer) configure(_ context.Context, r *muacp.Request) error {
 
 func sensor(flags *flag.FlagSet, out io.Writer) func(context.Context) error {
 	listen := flags.String("listen", "127.0.0.1:5683", "the UDP `address` to serve on")
-	loadParty := partyFlags(flags, "sensor", "gateway")
+	loadSecurity := securityFlags(flags, "sensor", "gateway")
 	return func(ctx context.Context) error {
-		party, err := loadParty()
+		sec, err := loadSecurity(ctx)
 		if err != nil {
 			return err
 		}
-		endpoint, err := muacpcoap.Listen(*listen, muacpcoap.Config{EDHOC: party, Limits: muacpcoap.Limits{
+		defer sec.close()
+		endpoint, err := muacpcoap.Listen(*listen, muacpcoap.Config{EDHOC: sec.party, Keys: sec.keys, Limits: muacpcoap.Limits{
 			Transfers: 4, ReplyBytes: 16 << 10, Handshakes: 16,
 		}})
 		if err != nil {

@@ -25,9 +25,11 @@ const (
 type localFlags struct {
 	secrets, policy, user, dir string
 	allow, env                 []string
+	db                         dbFlags
 }
 
 func (f *localFlags) declare(flags *flag.FlagSet) {
+	f.db.declare(flags)
 	flags.StringVar(&f.secrets, "secrets", "", "the `file` of NAME=value lines that the agent may use")
 	flags.StringVar(&f.user, "user", "", "run commands as this `user`, who should not be able to read the file; needs root")
 	flags.StringVar(&f.dir, "dir", "", "run commands in this `directory`")
@@ -43,14 +45,21 @@ func (f *localFlags) declare(flags *flag.FlagSet) {
 }
 
 func (f *localFlags) given() bool {
-	return f.secrets+f.policy+f.user+f.dir != "" || len(f.allow)+len(f.env) > 0
+	return f.secrets+f.policy+f.user+f.dir != "" || len(f.allow)+len(f.env) > 0 || f.db != dbFlags{}
 }
 
-// A localProvider serves one agent, and keeps its state in memory.
+// A localProvider serves one agent and, with -db, those of its earlier runs and
+// its replicas.
 type localProvider struct {
 	*provider.Provider
 	server     *nlp.Server
 	credential nlp.Credential
+	closeStore func()
+}
+
+func (p *localProvider) Close() error {
+	defer p.closeStore()
+	return p.Provider.Close()
 }
 
 func (f *localFlags) start(ctx context.Context, logger *slog.Logger) (*localProvider, error) {
@@ -74,19 +83,23 @@ func (f *localFlags) start(ctx context.Context, logger *slog.Logger) (*localProv
 	if f.allow != nil {
 		cfg.Defense.Policy.Allow = []defense.AllowEntry{{ID: "allow", Patterns: f.allow, Description: "the commands given by -allow"}}
 	}
-	p := new(localProvider)
-	if p.Provider, err = provider.New(cfg); err != nil {
+	p, server := new(localProvider), nlp.ServerConfig{Logger: logger}
+	if p.closeStore, err = f.db.apply(ctx, &cfg, &server); err != nil {
 		return nil, err
 	}
-	if err := p.enroll(ctx, secrets, logger); err != nil {
+	if p.Provider, err = provider.New(cfg); err != nil {
+		p.closeStore()
+		return nil, err
+	}
+	if err := p.enroll(ctx, secrets, server); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
 	return p, nil
 }
 
-func (p *localProvider) enroll(ctx context.Context, secrets []provider.Secret, logger *slog.Logger) error {
+func (p *localProvider) enroll(ctx context.Context, secrets []provider.Secret, server nlp.ServerConfig) error {
 	admin := p.Admin("operator")
-	if err := admin.AddSecrets(ctx, secrets); err != nil {
+	if err := storeSecrets(ctx, admin, secrets); err != nil {
 		return err
 	}
 	agent, err := admin.Enroll(ctx, agentURI, "*")
@@ -94,7 +107,8 @@ func (p *localProvider) enroll(ctx context.Context, secrets []provider.Secret, l
 		return err
 	}
 	p.credential = agent.Credential.Value
-	p.server, err = nlp.NewServer(nlp.ServerConfig{Handler: p.Provider, Logger: logger})
+	server.Handler = p.Provider
+	p.server, err = nlp.NewServer(server)
 	return err
 }
 

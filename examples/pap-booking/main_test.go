@@ -28,13 +28,13 @@ func keygen(t *testing.T) (file, did string) {
 }
 
 // start runs serve until the test ends, and returns its URL.
-func start(t *testing.T, principal string) string {
+func start(t *testing.T, principal string, args ...string) string {
 	r, w := io.Pipe()
 	ctx, cancel := context.WithCancel(t.Context())
 	done := make(chan int, 1)
 	go func() {
 		defer w.Close()
-		done <- run(ctx, []string{"serve", "-listen", "127.0.0.1:0", "-principal", principal}, w, w)
+		done <- run(ctx, append([]string{"serve", "-listen", "127.0.0.1:0", "-principal", principal}, args...), w, w)
 	}()
 	t.Cleanup(func() {
 		cancel()

@@ -23,6 +23,8 @@ const defaultAddress = "127.0.0.1:8470"
 func serveCommand(flags *flag.FlagSet) func(context.Context, io.Writer) error {
 	listen := flags.String("listen", defaultAddress, "loopback `address` to listen on")
 	principal := flags.String("principal", "", "the `DID` whose mandates the airline honours (required)")
+	keyFile := flags.String("key", "", "the airline's key, a `file` from keygen (default: a new key)")
+	db := flags.String("db", "", "keep used tokens in this SQLite `file` or at this postgres:// URL; needs -key")
 	return func(ctx context.Context, out io.Writer) error {
 		did, err := pap.ParseDID(*principal)
 		if err != nil || flags.NArg() > 0 {
@@ -32,19 +34,33 @@ func serveCommand(flags *flag.FlagSet) func(context.Context, io.Writer) error {
 		if addr, err := netip.ParseAddrPort(*listen); err != nil || !addr.Addr().IsLoopback() {
 			return fmt.Errorf("%w: this example has no TLS, so -listen must be a loopback address such as %s", errUsage, defaultAddress)
 		}
+		skyBook := newParty()
+		if *keyFile != "" {
+			if skyBook, err = loadParty(*keyFile); err != nil {
+				return err
+			}
+		} else if *db != "" {
+			return fmt.Errorf("%w: -db needs -key, since a token names the airline's DID", errUsage)
+		}
+		store, closeStore, err := openStore(ctx, *db)
+		if err != nil {
+			return err
+		}
+		defer closeStore()
 		listener, err := net.Listen("tcp", *listen)
 		if err != nil {
 			return err
 		}
 		defer listener.Close()
-		return serve(ctx, listener, did, out)
+		return serve(ctx, listener, did, skyBook, store, out)
 	}
 }
 
-func serve(ctx context.Context, listener net.Listener, principal pap.DID, out io.Writer) error {
-	url, skyBook, mux := "http://"+listener.Addr().String(), newParty(), http.NewServeMux()
+func serve(ctx context.Context, listener net.Listener, principal pap.DID, skyBook party, store pap.Store, out io.Writer) error {
+	url, mux := "http://"+listener.Addr().String(), http.NewServeMux()
 	receiver, err := pap.NewReceiver(pap.ReceiverConfig{
 		Signer:  skyBook,
+		Store:   store,
 		Trust:   pap.Trust{Principals: []pap.DID{principal}},
 		Actions: []pap.Action{{Type: reserve, Object: flight, Requires: []string{"name", "nationality"}, Handler: reserveFlight}},
 		// With no TEE, the airline can only promise to keep nothing.

@@ -24,6 +24,7 @@ import (
 func serveCommand(flags *flag.FlagSet) func(context.Context, string, io.Writer, io.Writer) error {
 	address := flags.String("listen", "127.0.0.1:8443", "the `address` to listen on")
 	hardened := flags.Bool("hardened", false, "demand proof of possession with each request")
+	db := flags.String("db", "", "keep used challenges and proofs in this SQLite `file` or at this postgres:// URL")
 	var next http.Handler = http.HandlerFunc(describe)
 	flags.Func("upstream", "the `URL` of the origin (default: answer with the caller's Permit)", func(s string) error {
 		origin, err := url.Parse(s)
@@ -34,7 +35,13 @@ func serveCommand(flags *flag.FlagSet) func(context.Context, string, io.Writer, 
 		return nil
 	})
 	return func(ctx context.Context, dir string, stdout, stderr io.Writer) error {
-		server, err := newServer(dir, next, *hardened, slog.New(slog.NewTextHandler(stderr, nil)))
+		logger := slog.New(slog.NewTextHandler(stderr, nil))
+		store, closeStore, err := openStore(ctx, *db, logger)
+		if err != nil {
+			return err
+		}
+		defer closeStore()
+		server, err := newServer(dir, next, *hardened, store, logger)
 		if err != nil {
 			return err
 		}
@@ -56,7 +63,7 @@ func serveCommand(flags *flag.FlagSet) func(context.Context, string, io.Writer, 
 	}
 }
 
-func newServer(dir string, next http.Handler, hardened bool, logger *slog.Logger) (*http.Server, error) {
+func newServer(dir string, next http.Handler, hardened bool, store ztnp.ReplayStore, logger *slog.Logger) (*http.Server, error) {
 	keys, err := load(dir, keySetFile, ztnp.ParseKeySet)
 	if err != nil {
 		return nil, err
@@ -66,7 +73,7 @@ func newServer(dir string, next http.Handler, hardened bool, logger *slog.Logger
 		return nil, err
 	}
 	requester, err := ztnp.NewRequester(ztnp.RequesterConfig{
-		ID: "service:ztnp-gateway", Issuers: []ztnp.KeySource{keys}, Policy: rules, RequirePossession: hardened, Logger: logger,
+		ID: "service:ztnp-gateway", Issuers: []ztnp.KeySource{keys}, Policy: rules, RequirePossession: hardened, Store: store, Logger: logger,
 	})
 	if err != nil {
 		return nil, err
