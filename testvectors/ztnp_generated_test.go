@@ -22,7 +22,7 @@ import (
 
 const ztnpAbout = "ZTNP (draft-miller-ztnp-00). Judge each assertion's proof against the challenge, key sets and policy, " +
 	"and each request's Permit on a connection with that exporter output, at the Unix time now. " +
-	"reasons lists every code of the refusal, and is empty for a pass. docs/ztnp.md specifies what the draft leaves open."
+	"reasons lists every code of the refusal, and is empty for a pass. docs/ztnp-wire.md specifies what the draft leaves open."
 
 const (
 	ztnpFramework = "https://doi.org/10.6028/NIST.AI.100-1"

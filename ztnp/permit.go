@@ -101,7 +101,8 @@ func (r *Requester) verified(w *permitClaims, text string) *VerifiedPermit {
 }
 
 func (r *Requester) issuePermit(w *permitClaims, now time.Time) (*VerifiedPermit, *Error) {
-	text, e := sign(r.key, r.format, token.Permit, w)
+	// No kid: a Requester has one key, and every request pays for each byte.
+	text, e := sign(signingKey{Signer: r.key.Signer}, r.format, token.Permit, w)
 	if e != nil {
 		return nil, e
 	}

@@ -28,7 +28,7 @@ func TestPermitClaims(t *testing.T) {
 	}))
 	s := negotiateVia(t, ztnp.Config{Prover: w.ProverOf(key, ztnp.Credential{Assertion: assertion})}, ztnp.Config{Requester: r}, ch, ch, nil).ok(t)
 
-	require.Equal(t, "ztnp-permit+jwt", partOf(s.request().Permit, 0)["typ"])
+	require.Equal(t, object{"alg": "EdDSA", "typ": "ztnp-permit+jwt"}, partOf(s.request().Permit, 0))
 	require.JSONEq(t, string(object{
 		"iss": zt.RequesterID, "sub": "agent:a", "iat": zt.Start, "exp": zt.Start + 300, "permit_id": s.resource.Permit().ID,
 		"constraints": json.RawMessage(`{"data":[],"actions":["read"],"tools":["x"],"redaction":["ssn"],"rate_limit":{"requests":2,"per_seconds":60},"ttl":90}`),

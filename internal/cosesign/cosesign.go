@@ -47,13 +47,16 @@ type verifier struct{ jose.PublicKey }
 
 func (v verifier) Algorithm() cose.Algorithm { return algorithm(v.Alg()) }
 
-// Sign returns a tagged COSE_Sign1 whose alg, kid and typ are protected.
+// Sign returns a tagged COSE_Sign1 whose alg, typ and kid, if any, are protected.
 func Sign(key *jose.Signer, kid, typ string, payload []byte) ([]byte, error) {
 	s := signer{key}
 	if s.Algorithm() == 0 {
 		return nil, fmt.Errorf("%w for COSE: %s", jose.ErrUnsupportedKey, key.Public().Alg())
 	}
-	protected := cose.ProtectedHeader{cose.HeaderLabelAlgorithm: s.Algorithm(), cose.HeaderLabelKeyID: []byte(kid), labelType: typ}
+	protected := cose.ProtectedHeader{cose.HeaderLabelAlgorithm: s.Algorithm(), labelType: typ}
+	if kid != "" {
+		protected[cose.HeaderLabelKeyID] = []byte(kid)
+	}
 	return cose.Sign1(rand.Reader, s, cose.Headers{Protected: protected}, payload, nil)
 }
 

@@ -19,5 +19,5 @@
 // that terminates TLS, so put the Handler in that proxy.
 //
 // A [Handler] also serves an Issuer's endpoints, and [Remote] is their client.
-// The draft defines no HTTP binding; docs/ztnp.md specifies this one.
+// The draft defines no HTTP binding; docs/ztnp-wire.md specifies this one.
 package ztnphttp

@@ -17,5 +17,5 @@
 // in _meta. A stream's client needs none to start a session or to list its tools.
 //
 // The draft's MCP profile is a separate document, which this package does not
-// claim to follow; docs/ztnp.md specifies this binding.
+// claim to follow; docs/ztnp-wire.md specifies this binding.
 package ztnpmcp

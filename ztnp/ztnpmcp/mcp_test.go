@@ -122,7 +122,7 @@ func denial(t *testing.T, err error) error {
 	return ztnp.Message{Type: ztnp.MessageDeny, Body: e.Data}.Err()
 }
 
-// TestBinding drives the tools and _meta as docs/ztnp.md specifies them.
+// TestBinding drives the tools and _meta as docs/ztnp-wire.md specifies them.
 func TestBinding(t *testing.T) {
 	over(t, carriers[:2], func(t *testing.T, r *rig) {
 		s := r.guard(server{Requester: r.Requester(zt.Hardened)})

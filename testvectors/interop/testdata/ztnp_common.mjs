@@ -1,4 +1,4 @@
-// ZTNP's encodings, written from the draft and docs/ztnp.md on Node's own crypto.
+// ZTNP's encodings, written from the draft and docs/ztnp-wire.md on Node's own crypto.
 import { createHash, randomUUID } from "node:crypto";
 import { text } from "node:stream/consumers";
 import * as jose from "jose";

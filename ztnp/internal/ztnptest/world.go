@@ -73,8 +73,13 @@ func apply[T any](v T, changes []func(*T)) T {
 	return v
 }
 
-// Now returns the World's time.
-func (w *World) Now() time.Time { return time.Unix(Start, w.elapsed.Load()) }
+// Now returns the World's time. A benchmark's is the real one, which costs more to read.
+func (w *World) Now() time.Time {
+	if _, benchmark := w.TB.(*testing.B); benchmark {
+		return time.Now()
+	}
+	return time.Unix(Start, w.elapsed.Load())
+}
 
 // Advance moves the clock.
 func (w *World) Advance(d time.Duration) { w.elapsed.Add(int64(d)) }
