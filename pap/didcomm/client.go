@@ -16,8 +16,8 @@ import (
 
 // ClientConfig configures a [Client].
 type ClientConfig struct {
-	// Endpoint is the https uri of the agent's DIDCommMessaging service. Required.
-	Endpoint string
+	// URL is the https uri of the agent's DIDCommMessaging service. Required.
+	URL string
 	// HTTPClient sends the messages. Its redirects and cookies are not used.
 	// Nil: the default client.
 	HTTPClient *http.Client
@@ -39,7 +39,7 @@ type Client struct {
 
 // NewClient returns a Client, or an error that matches [pap.ErrConfig].
 func NewClient(cfg ClientConfig) (*Client, error) {
-	if _, err := web.Endpoint("Endpoint", cfg.Endpoint, "https", cfg.InsecureLoopback); err != nil {
+	if _, err := web.Endpoint("URL", cfg.URL, "https", cfg.InsecureLoopback); err != nil {
 		return nil, err
 	}
 	if cfg.Timeout < 0 {
@@ -85,7 +85,7 @@ func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.cfg.Timeout)
 	defer cancel()
-	resp, err := web.Do(ctx, c.cfg.HTTPClient, http.MethodPost, c.cfg.Endpoint, papjose.TypeEncrypted, data, MaxMessageSize)
+	resp, err := web.Do(ctx, c.cfg.HTTPClient, http.MethodPost, c.cfg.URL, papjose.TypeEncrypted, data, MaxMessageSize)
 	if err != nil {
 		return err
 	}

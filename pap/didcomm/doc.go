@@ -5,7 +5,7 @@
 //	handler, err := didcomm.NewHandler(didcomm.HandlerConfig{Receiver: receiver, Key: key})
 //	mux.Handle("/pap/didcomm", handler)
 //
-//	client, err := didcomm.NewClient(didcomm.ClientConfig{Endpoint: "https://agent.example.com/pap/didcomm"})
+//	client, err := didcomm.NewClient(didcomm.ClientConfig{URL: "https://agent.example.com/pap/didcomm"})
 //	tx, err := initiator.Run(ctx, client, request)
 //
 // The token goes anoncrypted to the agent's DID. Every later message is

@@ -28,7 +28,7 @@ func Example() {
 	server := httptest.NewTLSServer(must(didcomm.NewHandler(didcomm.HandlerConfig{Receiver: receiver, Key: key})))
 	defer server.Close()
 
-	client := must(didcomm.NewClient(didcomm.ClientConfig{Endpoint: server.URL, HTTPClient: server.Client()}))
+	client := must(didcomm.NewClient(didcomm.ClientConfig{URL: server.URL, HTTPClient: server.Client()}))
 	tx := must(initiator.Run(context.Background(), client, pap.Request{Target: receiver.DID(), Action: "schema:SearchAction"}))
 	fmt.Println(string(tx.Result))
 	// Output: {"name":"found"}

@@ -27,7 +27,7 @@ func newHandler(t *testing.T) *didcomm.Handler {
 }
 
 func newClient(s *httptest.Server, cfg didcomm.ClientConfig) *didcomm.Client {
-	cfg.Endpoint, cfg.HTTPClient, cfg.InsecureLoopback = s.URL, s.Client(), true
+	cfg.URL, cfg.HTTPClient, cfg.InsecureLoopback = s.URL, s.Client(), true
 	return must(didcomm.NewClient(cfg))
 }
 
@@ -128,7 +128,7 @@ func TestReceiveNeedsARequest(t *testing.T) {
 }
 
 func TestConfig(t *testing.T) {
-	for _, cfg := range []didcomm.ClientConfig{{}, {Endpoint: "http://127.0.0.1"}, {Endpoint: "https://a.example", Timeout: -1}} {
+	for _, cfg := range []didcomm.ClientConfig{{}, {URL: "http://127.0.0.1"}, {URL: "https://a.example", Timeout: -1}} {
 		_, err := didcomm.NewClient(cfg)
 		require.ErrorIs(t, err, pap.ErrConfig)
 	}

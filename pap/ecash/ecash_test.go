@@ -105,7 +105,7 @@ func TestForgeries(t *testing.T) {
 }
 
 func TestDenominationsInASession(t *testing.T) {
-	now, store := time.Now(), payment.NewMemoryStore(0)
+	now, store := time.Now(), payment.NewMemoryStore()
 	small, large := newMint(t, 0), newMint(t, 1)
 	payee := newPayee(t, ecash.PayeeConfig{Store: store, Now: func() time.Time { return now }, Denominations: []ecash.Denomination{
 		{Key: small.PublicKey(), Value: 1}, {Key: large.PublicKey(), Value: 10, Expires: now.Add(time.Hour)},

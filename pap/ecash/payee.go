@@ -1,6 +1,7 @@
 package ecash
 
 import (
+	"cmp"
 	"context"
 	"crypto/rsa"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/document"
 	"github.com/agentproto/agentproto/pap/internal/fault"
+	"github.com/agentproto/agentproto/pap/internal/spent"
 	"github.com/agentproto/agentproto/pap/payment"
 )
 
@@ -31,7 +33,7 @@ type PayeeConfig struct {
 	Denominations []Denomination
 	// Store records the coins that [Payee.Redeem] spends. If a
 	// [payment.Verifier] takes the same coins, give both the same one.
-	// Nil: a new [payment.NewMemoryStore].
+	// Nil: a new [payment.MemoryStore].
 	Store payment.Store
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
@@ -57,7 +59,7 @@ func NewPayee(cfg PayeeConfig) (*Payee, error) {
 	}
 	cfg.Denominations, cfg.Now = slices.Clone(cfg.Denominations), document.Clock(cfg.Now)
 	if cfg.Store == nil {
-		cfg.Store = payment.NewMemoryStore(0)
+		cfg.Store = payment.NewMemoryStore()
 	}
 	return &Payee{cfg}, nil
 }
@@ -85,28 +87,15 @@ func (p *Payee) Redeem(ctx context.Context, t *Token) (Denomination, error) {
 	if t.empty() {
 		return d, invalid
 	}
-	spent, err := p.spend(ctx, t, d, invalid == nil)
-	switch {
-	case err != nil:
-		return Denomination{}, fault.Wrap(pap.ErrUnavailable, "spent payments", err)
-	case spent:
-		return Denomination{}, fault.New(pap.ErrDoubleSpend, "13.1.4", "the coin was spent before")
+	key := spent.Key(string(payment.FormatEcash), t.coin.serial[:])
+	if invalid != nil {
+		return d, cmp.Or(spent.Refusal(p.cfg.Store.Spent(ctx, key, p.cfg.Now())), invalid)
 	}
-	return d, invalid
-}
-
-// spend reports whether t's serial was spent before, and records it if t is valid.
-func (p *Payee) spend(ctx context.Context, t *Token, d Denomination, valid bool) (bool, error) {
-	key := payment.KeyOf(payment.FormatEcash, t.coin.serial[:])
-	if !valid {
-		return p.cfg.Store.Spent(ctx, key, p.cfg.Now())
+	first, err := p.cfg.Store.Spend(ctx, key, spent.KeepUntil(d.Expires), p.cfg.Now())
+	if err := spent.Refusal(!first, err); err != nil {
+		return Denomination{}, err
 	}
-	var keepUntil time.Time
-	if !d.Expires.IsZero() {
-		keepUntil = d.Expires.Add(payment.Retention)
-	}
-	first, err := p.cfg.Store.Spend(ctx, key, keepUntil, p.cfg.Now())
-	return !first, err
+	return d, nil
 }
 
 // VerifyPayment implements [payment.Backend].

@@ -51,9 +51,9 @@ func (r *Route) transport(client *http.Client) (pap.Transport, error) {
 			Relay: r.d.cfg.Relays[s.Endpoint], Gateway: s.Endpoint, KeyConfig: s.OHTTPKeyConfig, HTTPClient: client, InsecureLoopback: insecure,
 		})
 	case diddoc.TypeDIDComm:
-		return didcomm.NewClient(didcomm.ClientConfig{Endpoint: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
+		return didcomm.NewClient(didcomm.ClientConfig{URL: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
 	case diddoc.TypeWebSocket:
-		return papws.NewClient(papws.ClientConfig{Endpoint: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
+		return papws.NewClient(papws.ClientConfig{URL: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
 	}
 	return paphttp.NewClient(paphttp.ClientConfig{Endpoint: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
 }

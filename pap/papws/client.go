@@ -18,8 +18,8 @@ const dialTimeout = 30 * time.Second
 
 // ClientConfig configures a [Client].
 type ClientConfig struct {
-	// Endpoint is the agent's wss endpoint. Required.
-	Endpoint string
+	// URL is the agent's wss endpoint. Required.
+	URL string
 	// HTTPClient opens connections. Its redirects and cookies are not used.
 	// Nil: the default client.
 	HTTPClient *http.Client
@@ -35,7 +35,7 @@ type Client struct {
 
 // NewClient returns a Client, or an error that matches [pap.ErrConfig].
 func NewClient(cfg ClientConfig) (*Client, error) {
-	u, err := web.Endpoint("Endpoint", cfg.Endpoint, "wss", cfg.InsecureLoopback)
+	u, err := web.Endpoint("URL", cfg.URL, "wss", cfg.InsecureLoopback)
 	if err != nil {
 		return nil, err
 	}

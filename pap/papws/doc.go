@@ -4,7 +4,7 @@
 //	handler, err := papws.NewHandler(papws.HandlerConfig{Receiver: receiver})
 //	mux.Handle("/pap/ws", handler)
 //
-//	client, err := papws.NewClient(papws.ClientConfig{Endpoint: "wss://agent.example.com/pap/ws"})
+//	client, err := papws.NewClient(papws.ClientConfig{URL: "wss://agent.example.com/pap/ws"})
 //	tx, err := initiator.Run(ctx, client, request)
 //
 // Either side may send at any time, so this is the transport for chat. Both

@@ -27,7 +27,7 @@ func Example() {
 	server := httptest.NewTLSServer(must(papws.NewHandler(papws.HandlerConfig{Receiver: receiver})))
 	defer server.Close()
 
-	client := must(papws.NewClient(papws.ClientConfig{Endpoint: "wss://" + server.Listener.Addr().String(), HTTPClient: server.Client()}))
+	client := must(papws.NewClient(papws.ClientConfig{URL: "wss://" + server.Listener.Addr().String(), HTTPClient: server.Client()}))
 	tx := must(initiator.Run(context.Background(), client, pap.Request{Target: receiver.DID(), Action: "schema:SearchAction"}))
 	fmt.Println(string(tx.Result))
 	// Output: {"name":"found"}

@@ -32,7 +32,7 @@ func newHandler(t *testing.T, cfg papws.HandlerConfig) *papws.Handler {
 func endpoint(s *httptest.Server) string { return "ws" + strings.TrimPrefix(s.URL, "http") }
 
 func newClient(t *testing.T, s *httptest.Server) *papws.Client {
-	c, err := papws.NewClient(papws.ClientConfig{Endpoint: endpoint(s), HTTPClient: s.Client(), InsecureLoopback: s.TLS == nil})
+	c, err := papws.NewClient(papws.ClientConfig{URL: endpoint(s), HTTPClient: s.Client(), InsecureLoopback: s.TLS == nil})
 	require.NoError(t, err)
 	return c
 }
@@ -140,9 +140,9 @@ func TestClientRefusesBadFrames(t *testing.T) {
 }
 
 func TestTLSIsRequired(t *testing.T) {
-	for _, cfg := range []papws.ClientConfig{{}, {Endpoint: "ws://127.0.0.1"}, {Endpoint: "ws://a.example", InsecureLoopback: true}, {Endpoint: "https://a.example"}} {
+	for _, cfg := range []papws.ClientConfig{{}, {URL: "ws://127.0.0.1"}, {URL: "ws://a.example", InsecureLoopback: true}, {URL: "https://a.example"}} {
 		_, err := papws.NewClient(cfg)
-		require.ErrorIs(t, err, pap.ErrConfig, cfg.Endpoint)
+		require.ErrorIs(t, err, pap.ErrConfig, cfg.URL)
 	}
 	_, err := papws.NewHandler(papws.HandlerConfig{})
 	require.ErrorIs(t, err, pap.ErrConfig)

@@ -81,7 +81,7 @@ func TestCancelledSendDropsOnlyAStalledConnection(t *testing.T) {
 				}
 				_ = ws.CloseNow()
 			}))
-			c := must(must(papws.NewClient(papws.ClientConfig{Endpoint: "ws://localhost", HTTPClient: slow, InsecureLoopback: true})).Connect(t.Context(), nil))
+			c := must(must(papws.NewClient(papws.ClientConfig{URL: "ws://localhost", HTTPClient: slow, InsecureLoopback: true})).Connect(t.Context(), nil))
 			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 			defer cancel()
 			token := paptest.NewScript(t).Token()

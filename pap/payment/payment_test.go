@@ -148,7 +148,7 @@ func TestPrivateFormatExpiryAndFullStore(t *testing.T) {
 	now := time.Now()
 	v := newVerifier(t, payment.Config{
 		Backends: map[payment.Format]payment.Backend{"pap:payment:voucher:": vouchers{now.Add(time.Hour)}},
-		Store:    payment.NewMemoryStore(1), Now: func() time.Time { return now },
+		Store:    &payment.MemoryStore{Capacity: 1}, Now: func() time.Time { return now },
 	})
 	redeem := func(id string) error {
 		return v.RedeemPayment(t.Context(), pap.PaymentClaim{Action: pay, Proof: &pap.PaymentProof{Text: "pap:payment:voucher:" + id}})

@@ -1,6 +1,7 @@
 package payment
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"sync"
@@ -15,9 +16,6 @@ import (
 // in a store (section 13.7.3).
 type Key [sha256.Size]byte
 
-// KeyOf returns the key of the payment with this format and [Payment].ID.
-func KeyOf(format Format, id []byte) Key { return sha256.Sum256(append([]byte(format), id...)) }
-
 // A Store records spent payments. All payees that accept the same coins must
 // share one. It is safe for concurrent use, and its error denies the payment.
 type Store interface {
@@ -29,41 +27,46 @@ type Store interface {
 	Spent(ctx context.Context, key Key, now time.Time) (bool, error)
 }
 
-// DefaultMaxSpent is the capacity of the default store.
-const DefaultMaxSpent = 1 << 20
+// A MemoryStore is a [Store] that forgets on a restart, after which old
+// payments can be spent again: use a durable store for payments of any worth.
+type MemoryStore struct {
+	// Capacity is how many live records it holds. When full it refuses further
+	// payments. Set it before first use. Zero: 1,048,576.
+	Capacity int
 
-// NewMemoryStore returns a Store of at most limit live records (zero:
-// [DefaultMaxSpent]), which refuses further payments when it is full. It
-// forgets on a restart, after which old payments can be spent again: use a
-// durable store for payments of any worth.
-func NewMemoryStore(limit int) Store {
-	if limit <= 0 {
-		limit = DefaultMaxSpent
-	}
-	return &memoryStore{spent: expiry.NewMap[Key, struct{}](limit)}
-}
-
-type memoryStore struct {
 	mu    sync.Mutex
 	spent *expiry.Map[Key, struct{}]
 }
 
-func (s *memoryStore) Spend(_ context.Context, key Key, keepUntil, now time.Time) (bool, error) {
+// NewMemoryStore returns an empty MemoryStore.
+func NewMemoryStore() *MemoryStore { return &MemoryStore{} }
+
+// Spend implements [Store].
+func (s *MemoryStore) Spend(_ context.Context, key Key, keepUntil, now time.Time) (bool, error) {
 	if keepUntil.IsZero() {
 		keepUntil = time.Date(10000, time.January, 1, 0, 0, 0, 0, time.UTC)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, spent := s.spent.Get(key, now); spent {
+	if _, spent := s.table().Get(key, now); spent {
 		return false, nil
 	}
-	err := s.spent.Put(key, struct{}{}, keepUntil, now)
+	err := s.table().Put(key, struct{}{}, keepUntil, now)
 	return err == nil, fault.Wrap(pap.ErrBusy, "spent payments", err)
 }
 
-func (s *memoryStore) Spent(_ context.Context, key Key, now time.Time) (bool, error) {
+// Spent implements [Store].
+func (s *MemoryStore) Spent(_ context.Context, key Key, now time.Time) (bool, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	_, spent := s.spent.Get(key, now)
+	_, spent := s.table().Get(key, now)
 	return spent, nil
+}
+
+// table needs s.mu held.
+func (s *MemoryStore) table() *expiry.Map[Key, struct{}] {
+	if s.spent == nil {
+		s.spent = expiry.NewMap[Key, struct{}](cmp.Or(s.Capacity, 1<<20))
+	}
+	return s.spent
 }

@@ -9,12 +9,9 @@ import (
 	"github.com/agentproto/agentproto/pap/internal/canon"
 	"github.com/agentproto/agentproto/pap/internal/document"
 	"github.com/agentproto/agentproto/pap/internal/fault"
+	"github.com/agentproto/agentproto/pap/internal/spent"
 	"github.com/agentproto/agentproto/pap/internal/vocab"
 )
-
-// Retention is how long a spent payment is remembered after it expires, so
-// that a replica whose clock lags still finds it.
-const Retention = 24 * time.Hour
 
 // payAction needs a verified payment even without a price, or its receipt
 // would hold a commitment that nobody had checked (section 13.2.1).
@@ -24,11 +21,11 @@ const payAction = "schema:PayAction"
 type Config struct {
 	// Prices is the least amount for each action, such as
 	// "schema:SearchAction". An action that is not listed is free, except
-	// schema:PayAction. No change is given.
+	// schema:PayAction; one listed at zero takes any payment. No change is given.
 	Prices map[string]uint64
 	// Backends are the accepted formats. Required.
 	Backends map[Format]Backend
-	// Store records spent payments. Nil: a new [NewMemoryStore].
+	// Store records spent payments. Nil: a new [MemoryStore].
 	Store Store
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
@@ -55,7 +52,7 @@ func NewVerifier(cfg Config) (*Verifier, error) {
 	}
 	cfg.Prices, cfg.Backends, cfg.Now = maps.Clone(cfg.Prices), maps.Clone(cfg.Backends), document.Clock(cfg.Now)
 	if cfg.Store == nil {
-		cfg.Store = NewMemoryStore(0)
+		cfg.Store = NewMemoryStore()
 	}
 	return &Verifier{cfg}, nil
 }
@@ -69,8 +66,7 @@ func (v *Verifier) CheckPayment(ctx context.Context, claim pap.PaymentClaim) err
 	if err != nil {
 		return err
 	}
-	spent, err := v.cfg.Store.Spent(ctx, key, v.cfg.Now())
-	return spendError(spent, err)
+	return spent.Refusal(v.cfg.Store.Spent(ctx, key, v.cfg.Now()))
 }
 
 // RedeemPayment verifies and spends a payment. It succeeds once for each, and
@@ -84,22 +80,12 @@ func (v *Verifier) RedeemPayment(ctx context.Context, claim pap.PaymentClaim) er
 		return err
 	}
 	first, err := v.cfg.Store.Spend(ctx, key, keepUntil, v.cfg.Now())
-	return spendError(!first, err)
+	return spent.Refusal(!first, err)
 }
 
 func (v *Verifier) free(action string) bool {
 	_, priced := v.cfg.Prices[action]
 	return !priced && action != payAction
-}
-
-func spendError(spent bool, err error) error {
-	switch {
-	case err != nil:
-		return fault.Wrap(pap.ErrUnavailable, "spent payments", err)
-	case spent:
-		return fault.New(pap.ErrDoubleSpend, "13.7.2", "the payment was spent before")
-	}
-	return nil
 }
 
 // verify returns the payment's key, and until when to keep it. No error quotes
@@ -121,10 +107,8 @@ func (v *Verifier) verify(ctx context.Context, claim pap.PaymentClaim) (key Key,
 		err = fault.New(pap.ErrPaymentInvalid, "13.7.2", "the payment has expired")
 	case p.Amount < price:
 		err = fault.New(pap.ErrPaymentInsufficient, "13.7.2", "the payment is worth %d, and the price is %d", p.Amount, price)
-	case !p.Expires.IsZero():
-		keepUntil = p.Expires.Add(Retention)
 	}
-	return KeyOf(format, p.ID), keepUntil, err
+	return spent.Key(string(format), p.ID), spent.KeepUntil(p.Expires), err
 }
 
 // evidence returns the claim's evidence in a format that has a backend. A proof

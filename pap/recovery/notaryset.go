@@ -12,7 +12,7 @@ import (
 
 // NotarySetConfig configures a [NotarySet].
 type NotarySetConfig struct {
-	// Store keeps mandates and revocations. Nil: a new [NewMemoryStore].
+	// Store keeps mandates and revocations. Nil: a new [MemoryStore].
 	Store Store
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
@@ -29,7 +29,7 @@ type NotarySet struct {
 // signed by the principal that it is about.
 func NewNotarySet(cfg NotarySetConfig) (*NotarySet, error) {
 	if cfg.Store == nil {
-		cfg.Store = NewMemoryStore(0)
+		cfg.Store = NewMemoryStore()
 	}
 	return &NotarySet{cfg.Store, document.Clock(cfg.Now)}, nil
 }

@@ -229,7 +229,7 @@ func TestRevokedNotaryDoesNotCount(t *testing.T) {
 }
 
 func TestFullStoreStillRevokes(t *testing.T) {
-	set, m := must(recovery.NewNotarySet(recovery.NotarySetConfig{Store: recovery.NewMemoryStore(1)})), mandateOf("principal", then)
+	set, m := must(recovery.NewNotarySet(recovery.NotarySetConfig{Store: &recovery.MemoryStore{Capacity: 1}})), mandateOf("principal", then)
 	require.NoError(t, set.Register(t.Context(), m))
 	require.ErrorIs(t, set.Register(t.Context(), mandateOf("other", then)), pap.ErrBusy)
 	require.NoError(t, set.Revoke(t.Context(), revocationOf(m, "new")))

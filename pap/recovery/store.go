@@ -2,6 +2,7 @@ package recovery
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -41,25 +42,19 @@ type Store interface {
 	Revocations(ctx context.Context, after int64, limit int) ([]Record, error)
 }
 
-// DefaultMaxPrincipals is the capacity of the default store.
-const DefaultMaxPrincipals = 10_000
+// A MemoryStore is a [Store] that forgets its revocations on a restart.
+type MemoryStore struct {
+	// Capacity is how many principals it holds. When full it refuses new ones,
+	// and still revokes those that it has. Set it before first use. Zero: 10,000.
+	Capacity int
 
-// NewMemoryStore returns a Store for at most limit principals (zero:
-// [DefaultMaxPrincipals]). When full it refuses new principals, and still
-// revokes those that it has. It forgets its revocations on a restart.
-func NewMemoryStore(limit int) Store {
-	if limit <= 0 {
-		limit = DefaultMaxPrincipals
-	}
-	return &memoryStore{limit: limit, records: map[pap.DID]Record{}}
-}
-
-type memoryStore struct {
-	limit   int
 	mu      sync.RWMutex
 	records map[pap.DID]Record
 	revoked []pap.DID // revoked[i] has Position i+1
 }
+
+// NewMemoryStore returns an empty MemoryStore.
+func NewMemoryStore() *MemoryStore { return &MemoryStore{} }
 
 func (r Record) revoked() bool { return r.Position != 0 }
 
@@ -68,21 +63,26 @@ func (r Record) clone() Record {
 	return r
 }
 
-func (s *memoryStore) PutMandate(_ context.Context, r Record) (bool, error) {
+// PutMandate implements [Store].
+func (s *MemoryStore) PutMandate(_ context.Context, r Record) (bool, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	old, known := s.records[r.Principal]
 	if known && (old.revoked() || !old.CreatedAt.Before(r.CreatedAt)) {
 		return false, nil
 	}
-	if !known && len(s.records) >= s.limit {
-		return false, fault.New(pap.ErrBusy, "", "the notary set is at its limit of %d principals", s.limit)
+	if limit := cmp.Or(s.Capacity, 10_000); !known && len(s.records) >= limit {
+		return false, fault.New(pap.ErrBusy, "", "the notary set is at its limit of %d principals", limit)
+	}
+	if s.records == nil {
+		s.records = map[pap.DID]Record{}
 	}
 	s.records[r.Principal] = r.clone()
 	return true, nil
 }
 
-func (s *memoryStore) Revoke(_ context.Context, principal pap.DID, mandateHash string, data []byte) (bool, error) {
+// Revoke implements [Store].
+func (s *MemoryStore) Revoke(_ context.Context, principal pap.DID, mandateHash string, data []byte) (bool, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r, known := s.records[principal]
@@ -95,14 +95,16 @@ func (s *memoryStore) Revoke(_ context.Context, principal pap.DID, mandateHash s
 	return true, nil
 }
 
-func (s *memoryStore) Record(_ context.Context, principal pap.DID) (Record, bool, error) {
+// Record implements [Store].
+func (s *MemoryStore) Record(_ context.Context, principal pap.DID) (Record, bool, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	r, known := s.records[principal]
 	return r.clone(), known, nil
 }
 
-func (s *memoryStore) Revocations(_ context.Context, after int64, limit int) ([]Record, error) {
+// Revocations implements [Store].
+func (s *MemoryStore) Revocations(_ context.Context, after int64, limit int) ([]Record, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	var page []Record

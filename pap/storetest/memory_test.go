@@ -18,7 +18,7 @@ func TestMemoryNonces(t *testing.T) {
 }
 
 func TestMemoryPayments(t *testing.T) {
-	storetest.Payments(t, func(*testing.T) (a, b payment.Store) { return twice(payment.NewMemoryStore(0)) })
+	storetest.Payments(t, func(*testing.T) (a, b payment.Store) { return twice(payment.NewMemoryStore()) })
 }
 
 func TestMemoryListings(t *testing.T) {
@@ -30,5 +30,5 @@ func TestMemoryPeers(t *testing.T) {
 }
 
 func TestMemoryRecovery(t *testing.T) {
-	storetest.Recovery(t, func(*testing.T) (a, b recovery.Store) { return twice(recovery.NewMemoryStore(0)) })
+	storetest.Recovery(t, func(*testing.T) (a, b recovery.Store) { return twice(recovery.NewMemoryStore()) })
 }

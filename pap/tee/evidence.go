@@ -16,9 +16,9 @@ import (
 // MaxEvidenceSize is the most bytes of JSON in an attestation.
 const MaxEvidenceSize = 256 << 10
 
-// Evidence is the attestation object of section 13.6.1. Nothing in it is
+// evidence is the attestation object of section 13.6.1. Nothing in it is
 // authentic until a [Verifier] accepts it.
-type Evidence struct {
+type evidence struct {
 	EnclaveType string    `json:"enclave_type"`
 	Measurement string    `json:"measurement"`        // base64url
 	Report      string    `json:"attestation_report"` // base64url
@@ -26,9 +26,9 @@ type Evidence struct {
 	Nonce       string    `json:"nonce"`
 }
 
-// ParseEvidence decodes an attestation and checks its form.
-func ParseEvidence(data []byte) (*Evidence, error) {
-	e, err := document.Decode[Evidence]("attestation", data, MaxEvidenceSize)
+// parseEvidence decodes an attestation and checks its form.
+func parseEvidence(data []byte) (*evidence, error) {
+	e, err := document.Decode[evidence]("attestation", data, MaxEvidenceSize)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +88,7 @@ func NewAttester(cfg AttesterConfig) (*Attester, error) {
 	return &Attester{cfg}, nil
 }
 
-// Attest returns [Evidence] in JSON that answers nonce for this session key.
+// Attest returns the object of section 13.6.1 that answers nonce for this session key.
 func (a *Attester) Attest(ctx context.Context, nonce string, session pap.DID) (json.RawMessage, error) {
 	now := a.cfg.Now().Truncate(time.Second)
 	data, err := reportData(nonce, session, now)

@@ -2,6 +2,7 @@ package tee_test
 
 import (
 	"context"
+	"encoding/json"
 	"testing"
 	"time"
 
@@ -160,8 +161,9 @@ func FuzzVerifyAttestation(f *testing.F) {
 			require.ErrorIs(t, err, pap.ErrAttestation)
 			return
 		}
-		e, err := tee.ParseEvidence(data)
-		require.NoError(t, err)
-		require.Contains(t, string(good), e.Report)
+		var want, got map[string]json.RawMessage
+		paptest.Decode(t, good, &want)
+		paptest.Decode(t, data, &got)
+		require.JSONEq(t, string(want["attestation_report"]), string(got["attestation_report"]))
 	})
 }

@@ -78,8 +78,8 @@ func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
 // VerifyAttestation applies the four checks of section 13.6.2 to evidence for
 // the challenge nonce and the receiver's session DID. Every refusal matches
 // [pap.ErrAttestation].
-func (v *Verifier) VerifyAttestation(ctx context.Context, evidence json.RawMessage, nonce string, session pap.DID) error {
-	e, err := ParseEvidence(evidence)
+func (v *Verifier) VerifyAttestation(ctx context.Context, data json.RawMessage, nonce string, session pap.DID) error {
+	e, err := parseEvidence(data)
 	if err != nil {
 		return fault.Wrap(pap.ErrAttestation, "unreadable evidence", err)
 	}
@@ -100,7 +100,7 @@ func (v *Verifier) VerifyAttestation(ctx context.Context, evidence json.RawMessa
 }
 
 // checkReport holds the evidence's unsigned members to what the hardware signed.
-func checkReport(ctx context.Context, platform ReportVerifier, e *Evidence, session pap.DID) error {
+func checkReport(ctx context.Context, platform ReportVerifier, e *evidence, session pap.DID) error {
 	report, decodeErr := jose.Decode(e.Report)
 	want, err := reportData(e.Nonce, session, e.Timestamp)
 	if err := cmp.Or(decodeErr, err); err != nil {

@@ -128,6 +128,6 @@ func TestPAPDIDCommSessions(t *testing.T) {
 			w.Header().Set("Content-Type", papjose.TypeEncrypted)
 			_, _ = w.Write(codec.pack(reply, key))
 		}))
-		requireExtSession(t, extMust(didcomm.NewClient(didcomm.ClientConfig{Endpoint: url, WrapKey: true, InsecureLoopback: true})))
+		requireExtSession(t, extMust(didcomm.NewClient(didcomm.ClientConfig{URL: url, WrapKey: true, InsecureLoopback: true})))
 	})
 }

@@ -45,7 +45,7 @@ func TestPAPWebSocket(t *testing.T) {
 	peer := startExtPeer(t, "papext_ws.mjs")
 	url := "ws" + strings.TrimPrefix(extServe(t, extMust(papws.NewHandler(papws.HandlerConfig{Receiver: extReceiver(t), InsecureLoopback: true}))), "http")
 	bridge := peer.call(t, extLine{Op: "bridge", URL: url})
-	requireExtSession(t, extMust(papws.NewClient(papws.ClientConfig{Endpoint: bridge.URL, InsecureLoopback: true})))
+	requireExtSession(t, extMust(papws.NewClient(papws.ClientConfig{URL: bridge.URL, InsecureLoopback: true})))
 	require.Equal(t, 12, peer.call(t, extLine{Op: "verified"}).Number, "six requests and six replies")
 	require.Equal(t, 1003, peer.call(t, extLine{Op: "binary", URL: url, Data: []byte("{}")}).Number)
 }
