@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"context"
 	"net/http"
 	"testing"
 	"time"
@@ -75,4 +76,17 @@ var delegationProvocations = []provocation{
 		requireOK(l.t, l.request(http.MethodDelete, "/nl/v1/delegations/"+l.token.TokenID, l.owner.key, nil))
 		return l.use(l.helper)
 	})},
+}
+
+func TestRevokingTheIssuerStopsADelegatesAction(t *testing.T) {
+	l := newLoan(t, provider.Config{})
+	helper := l.socket(l.helper.key)
+	ended := l.start(func(ctx context.Context, a nlp.Action) (*nlp.ActionResponse, error) {
+		return helper.ExecuteDelegated(ctx, *l.token, a)
+	})
+	response, err := l.https(adminKey).Revoke(t.Context(), nlp.RevocationRequest{InstanceID: l.owner.InstanceID, Reason: "compromised"})
+	require.NoError(t, err)
+	require.Equal(t, 1, response.Local.DelegationTokensRevoked)
+	require.Equal(t, 1, response.Local.InflightActionsCancelled)
+	require.ErrorIs(t, <-ended, nlp.ErrDelegationRevoked)
 }
