@@ -13,10 +13,12 @@ import (
 	"github.com/agentproto/agentproto/internal/redacted"
 )
 
+type hidden = redacted.Value
+
 // An Identity is an agent's long-term keys: Ed25519 for the Standard profile,
 // ML-DSA-87 for Sovereign, and either for High. It prints as a placeholder.
 type Identity struct {
-	redacted.Value
+	hidden
 	keys *[]shake.Key // strongest first
 }
 
