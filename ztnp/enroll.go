@@ -28,8 +28,8 @@ const defaultAssessmentLifetime = 90 * 24 * time.Hour
 type Applicant struct {
 	Application
 	Key crypto.PublicKey
-	// Source is where the application came from, as given to Enroll.
-	Source string
+	// ClientKey names where the application came from, as given to Enroll.
+	ClientKey string
 	// Sponsorship is the verified statement of one of the Issuer's Sponsors, or nil.
 	Sponsorship *Sponsorship
 }
@@ -46,36 +46,36 @@ func (i *Issuer) Provision(ctx context.Context, key crypto.PublicKey, a Assessme
 }
 
 // Enroll acts on what [Application.Sign] returned, and returns the assertion for
-// the new subject's [Credential]. source names the applicant's network or account,
+// the new subject's [Credential]. clientKey names the applicant's network or account,
 // for the rate limits.
-func (i *Issuer) Enroll(ctx context.Context, application []byte, source string) (string, error) {
-	text, e := i.enroll(ctx, application, source)
+func (i *Issuer) Enroll(ctx context.Context, application []byte, clientKey string) (string, error) {
+	text, e := i.enroll(ctx, application, clientKey)
 	if e != nil {
 		i.emit(ctx, Event{Kind: EventEnrollmentRefused, Err: e})
 	}
 	return text, orNil(e)
 }
 
-func (i *Issuer) enroll(ctx context.Context, application []byte, source string) (string, *Error) {
+func (i *Issuer) enroll(ctx context.Context, application []byte, clientKey string) (string, *Error) {
 	now := i.now()
 	// Anyone can sign an application, and each takes a place in the replay store.
-	if !i.applyRate.Allow(source, now).Allowed {
-		return "", errorf(ErrRateLimited, "one source may apply %d times a minute", i.limits.Applications)
+	if !i.applyRate.Allow(clientKey, now).Allowed {
+		return "", errorf(ErrRateLimited, "one client may apply %d times a minute", i.limits.Applications)
 	}
 	app, key, proof, e := i.verifyApplication(application)
 	if e != nil {
 		return "", e
 	}
 	rec := &record{Mode: app.Mode, Key: key.JWK()}
-	applicant := &Applicant{Application: app, Key: key.Crypto(), Source: source}
+	applicant := &Applicant{Application: app, Key: key.Crypto(), ClientKey: clientKey}
 	var vouched *sponsorshipClaims
 	switch {
 	case app.Mode == EnrollSelf && i.selfFramework == "", app.Mode == EnrollAssessed && i.assess == nil:
 		return "", errorf(ErrEnrollmentDenied, "this Issuer does not offer %s enrollment", app.Mode)
 	case app.Mode == EnrollSelf && app.Statement != "":
 		return "", errorf(ErrSponsorship, "self-enrollment takes no Sponsor")
-	case app.Mode == EnrollSelf && !i.selfRate.Allow(source, now).Allowed:
-		return "", errorf(ErrRateLimited, "one source may self-enroll %d times a minute", i.limits.SelfEnrollments)
+	case app.Mode == EnrollSelf && !i.selfRate.Allow(clientKey, now).Allowed:
+		return "", errorf(ErrRateLimited, "one client may self-enroll %d times a minute", i.limits.SelfEnrollments)
 	case app.Statement != "":
 		if vouched, e = i.verifySponsorship(ctx, app.Statement, key, now); e != nil {
 			return "", e

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/agentproto/agentproto/internal/ratelimit"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // IssuerConfig configures an Issuer. ID and Signer are required. With neither
@@ -51,7 +50,7 @@ type IssuerConfig struct {
 // the [KeySource] and [AssertionSource] of parties in its own process. It is safe
 // for concurrent use.
 type Issuer struct {
-	redacted.Value
+	hidden
 	observer
 
 	id            string

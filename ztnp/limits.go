@@ -15,7 +15,7 @@ const (
 
 	// maxAssertionLifetime tells an Issuer how long to list a revocation.
 	maxAssertionLifetime = 30 * 24 * time.Hour
-	// maxRateKeys bounds the peers or sources whose rate is being counted.
+	// maxRateKeys bounds the subjects or clients whose rate is being counted.
 	maxRateKeys = 1 << 16
 	// maxReasons bounds what is kept of a peer's DENY.
 	maxReasons = 32
@@ -35,7 +35,7 @@ type Limits struct {
 	// CachedPermits is how many Permits a Requester remembers, to skip their
 	// signature check. Others are checked in full. The default is 16,384.
 	CachedPermits int
-	// SelfEnrollments is how many self-enrollments one source may make in a
+	// SelfEnrollments is how many self-enrollments one client may make in a
 	// minute at one replica. The default is 10 (section 10.5).
 	SelfEnrollments int
 	// Applications is the same for applications of any kind, granted or not. The

@@ -3,8 +3,6 @@ package ztnp
 import (
 	"context"
 	"time"
-
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Config gives one end of a connection its roles, and the roles give the mode:
@@ -30,7 +28,7 @@ type Config struct {
 // The caller speaks first, and each of its messages gets one reply. The resource
 // proves itself first, so a caller shows nothing to one that fails its policy.
 type Negotiation struct {
-	redacted.Value
+	hidden
 
 	cfg     Config
 	channel Channel

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/agentproto/agentproto/internal/jose"
-	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/ztnp/internal/token"
 )
 
@@ -52,7 +51,7 @@ type ProverConfig struct {
 
 // A Prover answers challenges with Posture Assertions. It is safe for concurrent use.
 type Prover struct {
-	redacted.Value
+	hidden
 	observer
 
 	key         signingKey

@@ -16,7 +16,6 @@ import (
 	"github.com/agentproto/agentproto/internal/expiry"
 	"github.com/agentproto/agentproto/internal/jose"
 	"github.com/agentproto/agentproto/internal/ratelimit"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Adoption is what a Requester does when an assertion is missing or fails (section 7.6).
@@ -87,7 +86,7 @@ type RequesterConfig struct {
 // A Requester challenges peers, judges their assertions, issues Permits, and
 // validates those on each request. It is safe for concurrent use.
 type Requester struct {
-	redacted.Value
+	hidden
 	observer
 
 	id         string

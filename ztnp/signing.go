@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/agentproto/agentproto/internal/jose"
+	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/ztnp/internal/token"
 )
 
@@ -46,6 +47,9 @@ func supportedJWK(jwk *jose.JWK) (jose.PublicKey, error) {
 	}
 	return supported(jwk.PublicKey())
 }
+
+// hidden makes a struct that holds keys print as a placeholder.
+type hidden = redacted.Value
 
 // signingKey is a private key and its kid, which is its thumbprint.
 type signingKey struct {

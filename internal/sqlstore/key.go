@@ -19,9 +19,11 @@ const keySize = 32
 
 // A Key encrypts secrets at rest. It prints as a placeholder.
 type Key struct {
-	redacted.Value
+	hidden
 	secret *keySecret
 }
+
+type hidden = redacted.Value
 
 type keySecret struct {
 	id   int64 // positive, and not secret

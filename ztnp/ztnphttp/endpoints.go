@@ -143,7 +143,7 @@ func (h *Handler) wellKnown(negotiates bool) reply {
 }
 
 func (h *Handler) register(r *http.Request, body []byte) reply {
-	text, err := h.cfg.Issuer.Enroll(r.Context(), body, h.cfg.Source(r))
+	text, err := h.cfg.Issuer.Enroll(r.Context(), body, h.cfg.ClientKey(r))
 	if err != nil {
 		return registrationError(err)
 	}
@@ -201,7 +201,7 @@ func (h *Handler) revocations(r *http.Request, _ []byte) reply {
 	return document(http.StatusOK, revocationList{h.cfg.Issuer.ID(), list})
 }
 
-// networkOf is the default Source. One IPv6 subscriber holds a whole /64.
+// networkOf is the default ClientKey. One IPv6 subscriber holds a whole /64.
 func networkOf(r *http.Request) string {
 	peer, err := netip.ParseAddrPort(r.RemoteAddr)
 	if err != nil {

@@ -36,9 +36,9 @@ type HandlerConfig struct {
 
 	// Issuer, if set, has its key set, revocation list and enrollment served.
 	Issuer *ztnp.Issuer
-	// Source names where an enrollment comes from, for the Issuer's rate limits.
+	// ClientKey names the client of an enrollment, for the Issuer's rate limits.
 	// Nil means the peer's IPv4 address or IPv6 /64.
-	Source func(*http.Request) string
+	ClientKey func(*http.Request) string
 	// SponsorKeys, if set, is served at /.well-known/ztnp-sponsor-keys.
 	SponsorKeys *ztnp.KeySet
 
@@ -87,8 +87,8 @@ func NewHandler(cfg HandlerConfig) (*Handler, error) {
 	if cfg.Operation == nil {
 		cfg.Operation = byMethod
 	}
-	if cfg.Source == nil {
-		cfg.Source = networkOf
+	if cfg.ClientKey == nil {
+		cfg.ClientKey = networkOf
 	}
 	h := &Handler{
 		cfg: cfg, roles: ztnp.Config{Requester: cfg.Requester, Prover: cfg.Prover, Peer: cfg.Peer},

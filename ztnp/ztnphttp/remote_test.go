@@ -159,7 +159,7 @@ func TestEnrollment(t *testing.T) {
 		c.AllowSelfEnrollment, c.SelfFramework, c.Limits.SelfEnrollments = true, zt.NIST, 1
 		c.Sponsors = []ztnp.KeySource{sponsor.remote(sponsorID, "/.well-known/ztnp-sponsor-keys")}
 		c.Assess = func(_ context.Context, a *ztnp.Applicant) (ztnp.Assessment, error) {
-			if a.Sponsorship == nil || a.Source != "127.0.0.1" {
+			if a.Sponsorship == nil || a.ClientKey != "127.0.0.1" {
 				return ztnp.Assessment{}, ztnp.ErrEnrollmentDenied
 			}
 			return ztnp.Assessment{Subject: a.Sponsorship.Subject, Posture: zt.Posture()}, nil
