@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/pap/internal/vocab"
 )
 
@@ -35,7 +34,7 @@ type Action struct {
 
 // A Call is a verified request to act. It prints as a placeholder.
 type Call struct {
-	redacted.Value
+	hidden
 	// Initiator is the initiator's session DID.
 	Initiator DID
 	// Issuer signed the token.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/pap/internal/canon"
 	"github.com/agentproto/agentproto/pap/internal/vocab"
 )
@@ -23,7 +22,7 @@ const claimsVersion = 1
 // A claim's key is a property reference. A key with no type, such as "name" or
 // "schema:name", is a property of schema:Person.
 type Claims struct {
-	redacted.Value
+	hidden
 	byRef      *map[string]Disclosure // a pointer, which fmt does not follow
 	commitment *Commitment            // nil until signed
 }

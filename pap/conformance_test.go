@@ -207,7 +207,11 @@ func conformTokens(t *testing.T) {
 		fx.Broke(t, present(t, v, fx.Airline.DID, token), pap.ErrReplay, "6.2.2")
 	})
 	t.Run("C-24_expired", func(t *testing.T) {
-		require.NoError(t, present(t, verifier(t, after(330*time.Second)), fx.Airline.DID, fx.Token(t, t0)))
-		fx.Broke(t, present(t, verifier(t, after(331*time.Second)), fx.Airline.DID, fx.Token(t, t0)), pap.ErrExpired, "6.2.2")
+		now := t0
+		v := verifier(t, func(c *pap.VerifierConfig) { c.Now = func() time.Time { return now } })
+		now = t0.Add(330 * time.Second)
+		require.NoError(t, present(t, v, fx.Airline.DID, fx.Token(t, t0)))
+		now = now.Add(time.Second)
+		fx.Broke(t, present(t, v, fx.Airline.DID, fx.Token(t, t0)), pap.ErrExpired, "6.2.2")
 	})
 }

@@ -24,7 +24,7 @@ func at(t time.Time) func() time.Time { return func() time.Time { return t } }
 // verifier trusts the fixture's principal at t0, unless changed.
 func verifier(t testing.TB, change ...func(*pap.VerifierConfig)) *pap.Verifier {
 	t.Helper()
-	cfg := pap.VerifierConfig{Trust: fx.Trust(), Now: at(t0), Store: pap.NewMemoryStore(t0, 0)}
+	cfg := pap.VerifierConfig{Trust: fx.Trust(), Now: at(t0)}
 	for _, f := range change {
 		f(&cfg)
 	}

@@ -6,8 +6,6 @@ import (
 	"encoding/json"
 	"log/slog"
 	"time"
-
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // InitiatorConfig configures an [Initiator].
@@ -55,7 +53,7 @@ type AttestationVerifier interface {
 
 // A Request is one action to ask of one agent. It prints as a placeholder.
 type Request struct {
-	redacted.Value
+	hidden
 	// Target is the receiving agent. Required unless Token is set.
 	Target DID
 	// Action is the action type. Required unless Token is set.

@@ -5,6 +5,8 @@ import (
 	"time"
 )
 
+const defaultNonces = 1 << 20
+
 // Limits bound what a peer can make a [Verifier] or a [Receiver] do. A zero
 // field takes its default.
 type Limits struct {
@@ -13,6 +15,8 @@ type Limits struct {
 	// TokenLifetime is how far ahead a token may expire, and so how long its
 	// nonce is kept. Default 24 h.
 	TokenLifetime time.Duration
+	// Nonces is how many live nonces are held when no Store is set. Default 1,048,576.
+	Nonces int
 	// CachedSignatures is how many good mandate signatures are remembered.
 	// Default 4,096.
 	CachedSignatures int
@@ -34,12 +38,13 @@ type Limits struct {
 
 func (l Limits) withDefaults() (Limits, error) {
 	if min(l.ClockSkew, l.TokenLifetime, l.SessionIdle, l.SessionLifetime) < 0 ||
-		min(l.CachedSignatures, l.TokensPerMinute, l.Sessions, l.SessionsPerPrincipal, l.SessionBytes) < 0 {
+		min(l.Nonces, l.CachedSignatures, l.TokensPerMinute, l.Sessions, l.SessionsPerPrincipal, l.SessionBytes) < 0 {
 		return l, fail(ErrConfig, "", "set each of Limits to a positive value, or to zero for its default")
 	}
 	return Limits{
 		ClockSkew:            cmp.Or(l.ClockSkew, 30*time.Second),
 		TokenLifetime:        cmp.Or(l.TokenLifetime, 24*time.Hour),
+		Nonces:               cmp.Or(l.Nonces, defaultNonces),
 		CachedSignatures:     cmp.Or(l.CachedSignatures, 4096),
 		TokensPerMinute:      cmp.Or(l.TokensPerMinute, 600),
 		Sessions:             cmp.Or(l.Sessions, 10_000),

@@ -141,7 +141,7 @@ func (f storeFunc) ConsumeNonce(context.Context, string, time.Time, time.Time, t
 func TestNonceStore(t *testing.T) {
 	now := t0
 	v := verifier(t, func(c *pap.VerifierConfig) {
-		c.Store, c.Now = pap.NewMemoryStore(t0, 1), func() time.Time { return now }
+		c.Limits.Nonces, c.Now = 1, func() time.Time { return now }
 	})
 	present := func(token *pap.Token) error {
 		_, err := v.VerifyToken(t.Context(), fx.Airline.DID, token, fx.Chain(t, t0))
@@ -155,7 +155,7 @@ func TestNonceStore(t *testing.T) {
 	now = now.Add(time.Minute)
 	require.NoError(t, present(fx.Token(t, now)), "the expired nonce was not purged")
 
-	v = verifier(t, after(time.Second), func(c *pap.VerifierConfig) { c.Store = nil }) // a restart
+	v = verifier(t, after(time.Second)) // a restart
 	fx.Broke(t, present(first), pap.ErrRestart, "16.3")
 	v = verifier(t, func(c *pap.VerifierConfig) { c.Store = storeFunc(func() error { return errDown }) })
 	require.ErrorIs(t, present(first), pap.ErrUnavailable)

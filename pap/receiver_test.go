@@ -41,9 +41,7 @@ func TestOneTokenOpensOneSession(t *testing.T) {
 
 func TestRefusedTokenSpendsNothing(t *testing.T) {
 	now := time.Now()
-	r := fx.Receiver(t, func(c *pap.ReceiverConfig) {
-		c.Limits.SessionBytes, c.Limits.Sessions, c.Store = 4096, 1, pap.NewMemoryStore(now, 0)
-	})
+	r := fx.Receiver(t, func(c *pap.ReceiverConfig) { c.Limits.SessionBytes, c.Limits.Sessions, c.Now = 4096, 1, at(now) })
 	good := fx.Token(t, now)
 	token := func(signer fx.Party, change func(*pap.Token)) func(*pap.Message) {
 		return func(m *pap.Message) {

@@ -7,15 +7,13 @@ import (
 	"crypto/sha512"
 	"io"
 	"sync"
-
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // A SessionKey is the ephemeral key of one session (section 4.4). It is random,
 // cannot be exported, and prints as a placeholder. It is a [crypto.Signer], safe
 // for concurrent use.
 type SessionKey struct {
-	redacted.Value
+	hidden
 	did DID
 	pub ed25519.PublicKey
 

@@ -29,13 +29,11 @@ type MemoryStore struct {
 	nonces  *replay.Set
 }
 
-// NewMemoryStore returns an empty store. It refuses tokens issued before
-// started, which an earlier process may have accepted. It holds up to capacity
-// live nonces; zero means 1,048,576.
-func NewMemoryStore(started time.Time, capacity int) *MemoryStore {
-	if capacity <= 0 {
-		capacity = 1 << 20
-	}
+// NewMemoryStore returns an empty store for up to 1,048,576 live nonces. It
+// refuses tokens issued before now, which an earlier process may have accepted.
+func NewMemoryStore() *MemoryStore { return newMemoryStore(time.Now(), defaultNonces) }
+
+func newMemoryStore(started time.Time, capacity int) *MemoryStore {
 	return &MemoryStore{started: started, nonces: replay.NewSet(capacity)}
 }
 

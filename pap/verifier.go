@@ -45,7 +45,7 @@ func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
 		good: signatureCache{limit: limits.CachedSignatures},
 	}
 	if v.store == nil {
-		v.store = NewMemoryStore(v.now(), 0)
+		v.store = newMemoryStore(v.now(), limits.Nonces)
 	}
 	return v, nil
 }

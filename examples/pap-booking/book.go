@@ -102,7 +102,7 @@ func delegate(principal party, out io.Writer) (pap.Chain, party, error) {
 }
 
 func book(ctx context.Context, initiator *pap.Initiator, permitted pap.DisclosureSet, server string, out io.Writer) error {
-	registry, err := market.NewClient(market.ClientConfig{Endpoint: server, InsecureLoopback: true})
+	registry, err := market.NewClient(market.ClientConfig{URL: server, InsecureLoopback: true})
 	if err != nil {
 		return err
 	}
@@ -123,7 +123,7 @@ func book(ctx context.Context, initiator *pap.Initiator, permitted pap.Disclosur
 	if err != nil {
 		return err
 	}
-	transport, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: endpoint, InsecureLoopback: true})
+	transport, err := paphttp.NewClient(paphttp.ClientConfig{URL: endpoint, InsecureLoopback: true})
 	if err != nil {
 		return err
 	}

@@ -30,7 +30,7 @@ func TestATokenOutlivesARestartAndIsUsedOnce(t *testing.T) {
 		for _, want := range []pap.Code{pap.ErrUndisclosed, pap.ErrReplay} {
 			t.Run(string(want), func(t *testing.T) {
 				url := start(t, string(alice.did), "-key", airlineKey, "-db", name)
-				transport, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: url + "/skybook", InsecureLoopback: true})
+				transport, err := paphttp.NewClient(paphttp.ClientConfig{URL: url + "/skybook", InsecureLoopback: true})
 				require.NoError(t, err)
 				_, err = initiator.Run(t.Context(), transport, pap.Request{Token: token, Object: flight})
 				require.ErrorIs(t, err, want)

@@ -95,7 +95,7 @@ func papMarketplace(ctx context.Context, airline papParty) (*market.Federation, 
 }
 
 func papBook(ctx context.Context, say func(string, ...any), server *httptest.Server, initiator *pap.Initiator, permitted pap.DisclosureSet) error {
-	marketplace, err := market.NewClient(market.ClientConfig{Endpoint: server.URL, HTTPClient: server.Client()})
+	marketplace, err := market.NewClient(market.ClientConfig{URL: server.URL, HTTPClient: server.Client()})
 	if err != nil {
 		return err
 	}
@@ -109,7 +109,7 @@ func papBook(ctx context.Context, say func(string, ...any), server *httptest.Ser
 	}
 	say("of two airlines in the marketplace, only %s asks for no more than that", found[0].Advertisement().Name)
 
-	transport, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: server.URL, HTTPClient: server.Client()})
+	transport, err := paphttp.NewClient(paphttp.ClientConfig{URL: server.URL, HTTPClient: server.Client()})
 	if err != nil {
 		return err
 	}

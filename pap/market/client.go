@@ -26,8 +26,8 @@ const (
 
 // ClientConfig configures a [Client].
 type ClientConfig struct {
-	// Endpoint is the registry's https URL, under which /federation/ lies. Required.
-	Endpoint string
+	// URL is the registry's https address, under which /federation/ lies. Required.
+	URL string
 	// HTTPClient makes the requests, less its cookies and redirects. Nil:
 	// http.DefaultClient.
 	HTTPClient *http.Client
@@ -35,7 +35,7 @@ type ClientConfig struct {
 	MaxResults int
 	// AllowForeignSigner is as in [RegistryConfig].
 	AllowForeignSigner bool
-	// InsecureLoopback accepts an http endpoint on a loopback host.
+	// InsecureLoopback accepts an http URL on a loopback host.
 	InsecureLoopback bool
 }
 
@@ -51,7 +51,7 @@ type Client struct {
 
 // NewClient returns a Client.
 func NewClient(cfg ClientConfig) (*Client, error) {
-	base, err := parseEndpoint("ClientConfig.Endpoint", cfg.Endpoint, cfg.InsecureLoopback)
+	base, err := parseEndpoint("ClientConfig.URL", cfg.URL, cfg.InsecureLoopback)
 	if err != nil {
 		return nil, err
 	}

@@ -27,9 +27,9 @@ type FederationConfig struct {
 	Registry *Registry
 	// Signer is the registry operator's Ed25519 key; peers know its DID. Required.
 	Signer crypto.Signer
-	// Endpoint is the URL at which peers reach this registry. Empty: it cannot
+	// URL is where peers reach this registry. Empty: it cannot
 	// prove itself, so peers can configure it and cannot admit it on vouches.
-	Endpoint string
+	URL string
 	// Store holds the peers. Nil: a new [MemoryStore].
 	Store    PeerStore
 	Vouching VouchPolicy
@@ -134,8 +134,8 @@ func NewFederation(cfg FederationConfig) (*Federation, error) {
 	if err != nil {
 		return nil, err
 	}
-	if cfg.Endpoint != "" {
-		if cfg.Endpoint, err = parseEndpoint("FederationConfig.Endpoint", cfg.Endpoint, cfg.InsecureLoopback); err != nil {
+	if cfg.URL != "" {
+		if cfg.URL, err = parseEndpoint("FederationConfig.URL", cfg.URL, cfg.InsecureLoopback); err != nil {
 			return nil, err
 		}
 	}

@@ -25,7 +25,7 @@ func TestWhoMayAnnounce(t *testing.T) {
 	hub.trust(member)
 	member.trust(hub)
 	outsider.trust(hub)
-	c := client(t, market.ClientConfig{Endpoint: hub.url})
+	c := client(t, market.ClientConfig{URL: hub.url})
 
 	require.NoError(t, member.Announce(t.Context(), ad(t, "relayed")))
 	require.ErrorIs(t, outsider.Announce(t.Context(), ad(t, "spam")), pap.ErrUntrusted)
@@ -70,9 +70,9 @@ func TestPaging(t *testing.T) {
 		want = append(want, fmt.Sprint("n", i))
 		n.register(ad(t, want[i]))
 	}
-	require.Equal(t, strings.Join(want, " "), names(client(t, market.ClientConfig{Endpoint: n.url}).Search(t.Context(), reserve)))
+	require.Equal(t, strings.Join(want, " "), names(client(t, market.ClientConfig{URL: n.url}).Search(t.Context(), reserve)))
 	require.EqualValues(t, 2, n.requests.Load())
-	_, err := client(t, market.ClientConfig{Endpoint: n.url, MaxResults: 999}).Search(t.Context(), reserve)
+	_, err := client(t, market.ClientConfig{URL: n.url, MaxResults: 999}).Search(t.Context(), reserve)
 	require.ErrorIs(t, err, pap.ErrLimit)
 
 	_, body := n.call(http.MethodGet, "/federation/query?action=schema:ReserveAction&page_size=1&cursor=2", "")
@@ -89,7 +89,7 @@ func TestClientDoesNotTrustTheRegistry(t *testing.T) {
 		_, _ = io.WriteString(w, strings.Replace(page, `[{`, `[7,{`, 1))
 	}))
 	defer server.Close()
-	found, err := client(t, market.ClientConfig{Endpoint: server.URL}).SearchSatisfiable(t.Context(), reserve, []string{fx.Name})
+	found, err := client(t, market.ClientConfig{URL: server.URL}).SearchSatisfiable(t.Context(), reserve, []string{fx.Name})
 	require.Equal(t, "good", names(found, err))
 	require.Equal(t, "action=schema%3AReserveAction&page_size=1000", <-asked, "the available properties are personal")
 	require.Equal(t, pap.Request{Target: fx.NewParty("good").DID, Action: fx.Reserve, Disclose: []string{"name"}}, found[0].Request(reserve))
@@ -99,7 +99,7 @@ func TestClientDoesNotTrustTheRegistry(t *testing.T) {
 		`{"type":"PeerListResponse"}`: pap.ErrUnexpected,
 		`{"type":"QueryResponse","advertisements":[` + strings.Repeat("0,", 50_000) + `0]}`: pap.ErrLimit,
 	} {
-		_, err := client(t, market.ClientConfig{Endpoint: canned(t, body)}).Search(t.Context(), reserve)
+		_, err := client(t, market.ClientConfig{URL: canned(t, body)}).Search(t.Context(), reserve)
 		require.ErrorIs(t, err, want)
 	}
 }
@@ -253,7 +253,7 @@ func TestFederationConfig(t *testing.T) {
 	for _, change := range []func(*market.FederationConfig){
 		func(c *market.FederationConfig) { c.Registry = nil },
 		func(c *market.FederationConfig) { c.Signer = nil },
-		func(c *market.FederationConfig) { c.Endpoint = "http://127.0.0.1" },
+		func(c *market.FederationConfig) { c.URL = "http://127.0.0.1" },
 		func(c *market.FederationConfig) { c.Operators = []pap.DID{"x"} },
 		func(c *market.FederationConfig) { c.Vouching.Required = 17 },
 		func(c *market.FederationConfig) { c.Limits.Probes = -1 },
@@ -271,6 +271,6 @@ func TestFlood(t *testing.T) {
 	})
 	n.register(ad(t, "one"))
 	fx.Flood(t, n, "/federation/announce", func(url string) {
-		require.Equal(t, "one", names(client(t, market.ClientConfig{Endpoint: url}).Search(t.Context(), reserve)))
+		require.Equal(t, "one", names(client(t, market.ClientConfig{URL: url}).Search(t.Context(), reserve)))
 	})
 }

@@ -95,7 +95,7 @@ func newNode(t *testing.T, name string, change ...func(*market.FederationConfig)
 	}))
 	n.url = "http://" + server.Listener.Addr().String()
 	cfg := market.FederationConfig{
-		Registry: registry(t, market.RegistryConfig{}), Signer: n.Party, Endpoint: n.url, Now: n.now,
+		Registry: registry(t, market.RegistryConfig{}), Signer: n.Party, URL: n.url, Now: n.now,
 		InsecureLoopback: true, AllowAddress: netip.Addr.IsLoopback,
 	}
 	for _, f := range change {

@@ -159,12 +159,12 @@ func (f *Federation) answerPeers(r *http.Request) ([]byte, error) {
 }
 
 func (f *Federation) answerIdentity(r *http.Request) (_ []byte, err error) {
-	answer := identity{DID: f.did, Endpoint: f.cfg.Endpoint}
-	if nonce := r.URL.Query().Get("nonce"); nonce != "" && f.cfg.Endpoint != "" {
+	answer := identity{DID: f.did, Endpoint: f.cfg.URL}
+	if nonce := r.URL.Query().Get("nonce"); nonce != "" && f.cfg.URL != "" {
 		if !canon.IsHash(nonce) {
 			return nil, fault.New(pap.ErrMalformed, "", "nonce is 32 bytes in unpadded base64url")
 		}
-		if answer.Proof, err = document.Sign("registry identity", f.cfg.Signer, identityForm(f.cfg.Endpoint, nonce)); err != nil {
+		if answer.Proof, err = document.Sign("registry identity", f.cfg.Signer, identityForm(f.cfg.URL, nonce)); err != nil {
 			return nil, err
 		}
 	}

@@ -55,7 +55,7 @@ func (r *Route) transport(client *http.Client) (pap.Transport, error) {
 	case diddoc.TypeWebSocket:
 		return papws.NewClient(papws.ClientConfig{URL: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
 	}
-	return paphttp.NewClient(paphttp.ClientConfig{Endpoint: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
+	return paphttp.NewClient(paphttp.ClientConfig{URL: s.Endpoint, HTTPClient: client, InsecureLoopback: insecure})
 }
 
 // A conn closes its session's sockets with it.

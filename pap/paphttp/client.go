@@ -16,14 +16,14 @@ import (
 
 // ClientConfig configures a [Client].
 type ClientConfig struct {
-	// Endpoint is the agent's https URL, under which /session lies. Required.
-	Endpoint string
+	// URL is the agent's https address, under which /session lies. Required.
+	URL string
 	// HTTPClient makes the requests, less its cookies and redirects. Nil:
 	// http.DefaultClient.
 	HTTPClient *http.Client
 	// Timeout bounds each request, the one that runs the action included. Zero: 5 min.
 	Timeout time.Duration
-	// InsecureLoopback accepts an http endpoint on a loopback host.
+	// InsecureLoopback accepts an http URL on a loopback host.
 	InsecureLoopback bool
 }
 
@@ -37,13 +37,13 @@ type Client struct {
 
 // NewClient returns a Client. It contacts nobody.
 func NewClient(cfg ClientConfig) (*Client, error) {
-	if _, err := web.Endpoint("ClientConfig.Endpoint", cfg.Endpoint, "https", cfg.InsecureLoopback); err != nil {
+	if _, err := web.Endpoint("ClientConfig.URL", cfg.URL, "https", cfg.InsecureLoopback); err != nil {
 		return nil, err
 	}
-	if strings.ContainsAny(cfg.Endpoint, "?#") || cfg.Timeout < 0 {
-		return nil, fault.Config("set ClientConfig.Endpoint with no query or fragment, and Timeout to no less than zero")
+	if strings.ContainsAny(cfg.URL, "?#") || cfg.Timeout < 0 {
+		return nil, fault.Config("set ClientConfig.URL with no query or fragment, and Timeout to no less than zero")
 	}
-	return &Client{strings.TrimRight(cfg.Endpoint, "/"), web.Client(cfg.HTTPClient), cmp.Or(cfg.Timeout, 5*time.Minute)}, nil
+	return &Client{strings.TrimRight(cfg.URL, "/"), web.Client(cfg.HTTPClient), cmp.Or(cfg.Timeout, 5*time.Minute)}, nil
 }
 
 // Connect implements [pap.Transport].

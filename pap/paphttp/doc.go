@@ -9,7 +9,7 @@
 //
 // The initiator uses a [Client] as its transport:
 //
-//	client, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: "https://agent.example.com"})
+//	client, err := paphttp.NewClient(paphttp.ClientConfig{URL: "https://agent.example.com"})
 //	tx, err := initiator.Run(ctx, client, request)
 //
 // Messages travel with no envelope, so TLS alone protects them, and the session

@@ -47,7 +47,7 @@ func Example() {
 		TTL:   time.Now().Add(time.Hour),
 	}))
 	initiator := must(pap.NewInitiator(pap.InitiatorConfig{Signer: orchestratorKey, Chain: chain}))
-	client := must(paphttp.NewClient(paphttp.ClientConfig{Endpoint: server.URL, HTTPClient: server.Client()}))
+	client := must(paphttp.NewClient(paphttp.ClientConfig{URL: server.URL, HTTPClient: server.Client()}))
 	tx := must(initiator.Run(context.Background(), client, pap.Request{Target: agent, Action: "schema:SearchAction"}))
 	fmt.Println(string(tx.Result), tx.Receipt.Bilateral())
 	// Output: {"@type":"SearchResultsPage"} true

@@ -32,7 +32,7 @@ func handler(t testing.TB, cfg paphttp.HandlerConfig) *paphttp.Handler {
 func serve(t *testing.T, h http.Handler) (*httptest.Server, *paphttp.Client) {
 	server := httptest.NewTLSServer(h)
 	t.Cleanup(server.Close)
-	client, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: server.URL + "/", HTTPClient: server.Client()})
+	client, err := paphttp.NewClient(paphttp.ClientConfig{URL: server.URL + "/", HTTPClient: server.Client()})
 	require.NoError(t, err)
 	return server, client
 }
@@ -217,11 +217,11 @@ func TestClientAgainstBadServers(t *testing.T) {
 
 func TestConfig(t *testing.T) {
 	for _, cfg := range []paphttp.ClientConfig{
-		{}, {Endpoint: "http://127.0.0.1"}, {Endpoint: "http://agent.example", InsecureLoopback: true},
-		{Endpoint: "https://a:b@agent.example"}, {Endpoint: "https://agent.example?x"}, {Endpoint: "https://agent.example", Timeout: -1},
+		{}, {URL: "http://127.0.0.1"}, {URL: "http://agent.example", InsecureLoopback: true},
+		{URL: "https://a:b@agent.example"}, {URL: "https://agent.example?x"}, {URL: "https://agent.example", Timeout: -1},
 	} {
 		_, err := paphttp.NewClient(cfg)
-		require.ErrorIs(t, err, pap.ErrConfig, cfg.Endpoint)
+		require.ErrorIs(t, err, pap.ErrConfig, cfg.URL)
 	}
 	r := fx.Receiver(t)
 	for _, cfg := range []paphttp.HandlerConfig{{}, {Receiver: r, Limits: paphttp.Limits{BodyBytes: 2 << 20}}, {Receiver: r, Limits: paphttp.Limits{Concurrent: -1}}} {
@@ -257,7 +257,7 @@ func TestStreamOverHTTP(t *testing.T) {
 func TestFlood(t *testing.T) {
 	h := handler(t, paphttp.HandlerConfig{ClientKey: fx.FloodClient, Limits: paphttp.Limits{Timeout: 900 * time.Millisecond, ConcurrentPerClient: 8, Concurrent: 16}})
 	fx.Flood(t, h, "/session", func(url string) {
-		client, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: url, InsecureLoopback: true})
+		client, err := paphttp.NewClient(paphttp.ClientConfig{URL: url, InsecureLoopback: true})
 		require.NoError(t, err)
 		_, err = fx.Initiator(t).Run(t.Context(), client, fx.Booking())
 		require.NoError(t, err)

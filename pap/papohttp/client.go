@@ -61,7 +61,7 @@ func NewClient(cfg ClientConfig) (*Client, error) {
 		return nil, fault.Wrap(pap.ErrConfig, "set KeyConfig to the service's ohttpKeyConfig", err)
 	}
 	tunnel := &tunnel{relay: relay.String(), key: key, client: web.Client(cfg.HTTPClient), now: document.Clock(cfg.Now)}
-	inner, err := paphttp.NewClient(paphttp.ClientConfig{Endpoint: "https://" + gateway.Host, HTTPClient: &http.Client{Transport: tunnel}, Timeout: cfg.Timeout})
+	inner, err := paphttp.NewClient(paphttp.ClientConfig{URL: "https://" + gateway.Host, HTTPClient: &http.Client{Transport: tunnel}, Timeout: cfg.Timeout})
 	if err != nil {
 		return nil, err
 	}

@@ -2,7 +2,6 @@ package storetest_test
 
 import (
 	"testing"
-	"time"
 
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/market"
@@ -14,7 +13,7 @@ import (
 func twice[S any](s S) (a, b S) { return s, s }
 
 func TestMemoryNonces(t *testing.T) {
-	storetest.Nonces(t, func(*testing.T) (a, b pap.Store) { return twice(pap.NewMemoryStore(time.Now(), 0)) })
+	storetest.Nonces(t, func(*testing.T) (a, b pap.Store) { return twice(pap.NewMemoryStore()) })
 }
 
 func TestMemoryPayments(t *testing.T) {

@@ -31,7 +31,7 @@ func TestPAPObliviousHTTP(t *testing.T) {
 		require.NoError(t, err)
 		defer resp.Body.Close()
 		proxy := peer.call(t, extLine{Op: "client", URL: relayTo(gateway), Key: extMust(io.ReadAll(resp.Body))})
-		requireExtSession(t, extMust(paphttp.NewClient(paphttp.ClientConfig{Endpoint: proxy.URL, InsecureLoopback: true})))
+		requireExtSession(t, extMust(paphttp.NewClient(paphttp.ClientConfig{URL: proxy.URL, InsecureLoopback: true})))
 	})
 	t.Run("our client and relay", func(t *testing.T) {
 		gateway := peer.call(t, extLine{Op: "gateway", URL: extServe(t, agent)})
