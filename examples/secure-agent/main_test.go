@@ -10,7 +10,6 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/agentproto/agentproto/muacp"
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/npamp"
 	"github.com/agentproto/agentproto/npamp/npampnet"
@@ -82,7 +81,7 @@ func TestEachLayerRefuses(t *testing.T) {
 		change func(t *testing.T, w *world)
 		room   string
 		want   error
-		cause  error // of a failure behind the warehouse, which PAP carries as text
+		cause  string // of a failure behind the warehouse, which PAP carries as text
 	}{
 		"npamp: a caller that is not pinned": {want: npamp.ErrDecryptFailed, change: func(t *testing.T, w *world) {
 			stranger(t, w, func(*npamp.Identity) []npamp.KeyID { return w.pinned })
@@ -107,8 +106,8 @@ func TestEachLayerRefuses(t *testing.T) {
 		"pap: a mandate for another action": {want: pap.ErrNotPermitted, change: func(t *testing.T, w *world) {
 			redelegate(t, w, w.alice, "schema:OrderAction")
 		}},
-		"muacp: another room": {room: "vault", want: pap.ErrExecution, cause: muacp.ErrForbidden},
-		"nlp: a revoked grant": {want: pap.ErrExecution, cause: nlp.ErrNoGrant, change: func(t *testing.T, w *world) {
+		"muacp: another room": {room: "vault", want: pap.ErrExecution, cause: "ERR_FORBIDDEN"},
+		"nlp: a revoked grant": {want: pap.ErrExecution, cause: "NL-E200", change: func(t *testing.T, w *world) {
 			grants, err := w.operator.Grants(t.Context(), warehouseAgent)
 			require.NoError(t, err)
 			_, err = w.operator.Revoke(t.Context(), nlp.RevocationRequest{GrantID: grants[0].ID})
@@ -121,10 +120,9 @@ func TestEachLayerRefuses(t *testing.T) {
 				c.change(t, w)
 			}
 			_, err := w.assistant.ask(t.Context(), w.warehouse.addr(), cmp.Or(c.room, coldRoom))
-			t.Log(err)
 			refused(t, w, err, c.want)
-			if c.cause != nil {
-				require.ErrorContains(t, err, c.cause.Error())
+			if c.cause != "" {
+				require.ErrorContains(t, err, c.cause)
 			}
 		})
 	}
@@ -139,7 +137,6 @@ func TestAValidMandateDoesNotSkipZTNP(t *testing.T) {
 	defer bare.CloseIdleConnections()
 
 	_, err = w.assistant.session(t.Context(), bare, coldRoom)
-	t.Log(err)
 	refused(t, w, err, pap.ErrTransport)
-	require.ErrorContains(t, err, "401")
+	require.ErrorContains(t, err, "PERMIT_MISSING")
 }
