@@ -48,7 +48,7 @@ func (f *remoteFlags) connect(ctx context.Context) (nlp.Transport, error) {
 		}
 		return nlpipc.Dial(ctx, cfg)
 	}
-	cfg := nlphttp.TransportConfig{URL: cmp.Or(f.url, "http://"+defaultAddress), Credential: credential, AllowLoopbackHTTP: true}
+	cfg := nlphttp.TransportConfig{URL: cmp.Or(f.url, "http://"+defaultAddress), Credential: credential, InsecureLoopback: true}
 	if f.ca != "" {
 		pem, err := os.ReadFile(f.ca)
 		if err != nil {

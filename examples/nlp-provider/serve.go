@@ -72,7 +72,7 @@ func (f *serveFlags) serveSocket(ctx context.Context, p *localProvider, logger *
 }
 
 func (f *serveFlags) serveHTTP(ctx context.Context, p *localProvider, logger *slog.Logger) error {
-	handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: p.server, AllowLoopbackHTTP: f.cert == "", Logger: logger})
+	handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: p.server, InsecureLoopback: f.cert == "", Logger: logger})
 	if err != nil {
 		return err
 	}

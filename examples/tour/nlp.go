@@ -34,7 +34,7 @@ func tourNLP(ctx context.Context, say func(string, ...any)) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, stop()) }()
-	transport, err := nlphttp.NewTransport(nlphttp.TransportConfig{URL: url, Credential: agent.Credential.Value, AllowLoopbackHTTP: true})
+	transport, err := nlphttp.NewTransport(nlphttp.TransportConfig{URL: url, Credential: agent.Credential.Value, InsecureLoopback: true})
 	if err != nil {
 		return err
 	}
@@ -80,7 +80,7 @@ func serveNLP(ctx context.Context, backend nlp.Handler) (url string, stop func()
 	if err != nil {
 		return "", nil, err
 	}
-	handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: server, AllowLoopbackHTTP: true})
+	handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: server, InsecureLoopback: true})
 	if err != nil {
 		return "", nil, err
 	}

@@ -14,6 +14,6 @@
 //	})
 //	client, err := nlp.NewClient(nlp.ClientConfig{Transport: transport})
 //
-// Both sides insist on TLS, unless AllowLoopbackHTTP is set and the other side
+// Both sides insist on TLS, unless InsecureLoopback is set and the other side
 // is on the same host. A bad config gives an error that matches [nlp.ErrConfig].
 package nlphttp

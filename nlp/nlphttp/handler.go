@@ -24,9 +24,9 @@ type HandlerConfig struct {
 	// URL is where clients reach the handler, for the discovery document.
 	// Empty: the scheme and host of each request.
 	URL string
-	// AllowLoopbackHTTP serves requests without TLS when both ends of the
+	// InsecureLoopback serves requests without TLS when both ends of the
 	// connection, and the Host header, are loopback (§2.4).
-	AllowLoopbackHTTP bool
+	InsecureLoopback bool
 	// TrustedProxies holds the addresses of proxies that end TLS. From them,
 	// X-Forwarded-For gives the client's address and X-Forwarded-Proto must be
 	// https. Federation does not pass through such a proxy. Nil: none.
@@ -97,7 +97,7 @@ func NewHandler(cfg HandlerConfig) (*Handler, error) {
 	}
 	h := &Handler{cfg: cfg}
 	if cfg.URL != "" {
-		if h.url, err = parseBaseURL(cfg.URL, cfg.AllowLoopbackHTTP); err != nil {
+		if h.url, err = parseBaseURL(cfg.URL, cfg.InsecureLoopback); err != nil {
 			return nil, err
 		}
 	}

@@ -235,7 +235,7 @@ func TestFailedRequestsCount(t *testing.T) {
 }
 
 func TestTLSIsRequired(t *testing.T) {
-	loopback := nlphttp.HandlerConfig{AllowLoopbackHTTP: true}
+	loopback := nlphttp.HandlerConfig{InsecureLoopback: true}
 	proxied := nlphttp.HandlerConfig{TrustedProxies: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}}
 	for name, c := range map[string]struct {
 		cfg                          nlphttp.HandlerConfig
@@ -278,7 +278,7 @@ func (farListener) Addr() net.Addr { return &net.TCPAddr{IP: net.IPv4zero, Port:
 func TestServeRefusesPlainHTTPOffLoopback(t *testing.T) {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	h := newHandler(t, new(wiretest.Backend), nlphttp.HandlerConfig{AllowLoopbackHTTP: true})
+	h := newHandler(t, new(wiretest.Backend), nlphttp.HandlerConfig{InsecureLoopback: true})
 	require.ErrorIs(t, h.Serve(t.Context(), farListener{ln}, nil), nlp.ErrConfig)
 }
 
@@ -331,12 +331,12 @@ func TestShutdownCancelsAfterItsGrace(t *testing.T) {
 		<-ctx.Done()
 		return nil, nlp.ErrTimeout
 	}}
-	addr, stop := serve(t, newHandler(t, b, nlphttp.HandlerConfig{AllowLoopbackHTTP: true, Limits: nlphttp.Limits{ShutdownGrace: time.Millisecond}}), nil)
+	addr, stop := serve(t, newHandler(t, b, nlphttp.HandlerConfig{InsecureLoopback: true, Limits: nlphttp.Limits{ShutdownGrace: time.Millisecond}}), nil)
 	go func() {
 		<-started
 		stop()
 	}()
-	_, err := newClient(t, nlphttp.TransportConfig{URL: "http://" + addr, AllowLoopbackHTTP: true}).Execute(t.Context(), wiretest.Exec("x"))
+	_, err := newClient(t, nlphttp.TransportConfig{URL: "http://" + addr, InsecureLoopback: true}).Execute(t.Context(), wiretest.Exec("x"))
 	require.ErrorIs(t, err, nlp.ErrTimeout)
 }
 
@@ -360,7 +360,7 @@ func requireHangUp(t *testing.T, conn net.Conn) {
 
 func TestConnectionLimit(t *testing.T) {
 	limits := nlphttp.Limits{ConnectionsPerAddress: 2, HeaderTimeout: time.Hour}
-	addr, _ := serve(t, newHandler(t, new(wiretest.Backend), nlphttp.HandlerConfig{AllowLoopbackHTTP: true, Limits: limits}), nil)
+	addr, _ := serve(t, newHandler(t, new(wiretest.Backend), nlphttp.HandlerConfig{InsecureLoopback: true, Limits: limits}), nil)
 	const get = "GET /nl/v1/health HTTP/1.1\r\nHost: localhost\r\n\r\n"
 	served := func(conn net.Conn) bool {
 		status, _ := bufio.NewReader(conn).ReadString('\n')
@@ -381,8 +381,8 @@ func TestConnectionLimit(t *testing.T) {
 func TestFlood(t *testing.T) {
 	server := wiretest.Server(t, nlp.ServerConfig{Handler: new(wiretest.Backend), Limits: nlp.Limits{PerAddress: -1, PerAgent: -1}})
 	limits := nlphttp.Limits{HeaderTimeout: time.Second, BodyTimeout: time.Second, IdleTimeout: time.Second}
-	addr, _ := serve(t, newHandler(t, nil, nlphttp.HandlerConfig{Server: server, AllowLoopbackHTTP: true, Limits: limits}), nil)
-	client := newClient(t, nlphttp.TransportConfig{URL: "http://" + addr, AllowLoopbackHTTP: true})
+	addr, _ := serve(t, newHandler(t, nil, nlphttp.HandlerConfig{Server: server, InsecureLoopback: true, Limits: limits}), nil)
+	client := newClient(t, nlphttp.TransportConfig{URL: "http://" + addr, InsecureLoopback: true})
 	const head = "POST /nl/v1/actions HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: 100000\r\n"
 	wiretest.CheckFlat(t, func() {
 		var conns []net.Conn

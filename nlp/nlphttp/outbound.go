@@ -22,22 +22,22 @@ func configError(format string, args ...any) error {
 
 // parseURL reads a URL that is safe to send to. Its errors do not repeat the
 // URL, which may hold a token.
-func parseURL(raw string, allowLoopbackHTTP bool) (*url.URL, error) {
+func parseURL(raw string, insecureLoopback bool) (*url.URL, error) {
 	u, err := url.Parse(raw)
 	switch {
 	case err != nil || u.Hostname() == "" || u.Scheme != "https" && u.Scheme != "http":
 		return nil, configError("set URL to an address such as https://nl.example.com")
 	case u.User != nil:
 		return nil, configError("URL must not hold a user name or password")
-	case u.Scheme == "http" && (!allowLoopbackHTTP || !addrfilter.IsLoopbackHost(u.Host)):
-		return nil, configError("URL must use https; only loopback, with AllowLoopbackHTTP, may do without")
+	case u.Scheme == "http" && (!insecureLoopback || !addrfilter.IsLoopbackHost(u.Host)):
+		return nil, configError("URL must use https; only loopback, with InsecureLoopback, may do without")
 	}
 	return u, nil
 }
 
 // parseBaseURL reads the URL of a provider, with or without /nl/v1, and returns it without.
-func parseBaseURL(raw string, allowLoopbackHTTP bool) (*url.URL, error) {
-	u, err := parseURL(raw, allowLoopbackHTTP)
+func parseBaseURL(raw string, insecureLoopback bool) (*url.URL, error) {
+	u, err := parseURL(raw, insecureLoopback)
 	if err != nil {
 		return nil, err
 	}

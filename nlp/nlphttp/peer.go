@@ -37,7 +37,7 @@ func (x *exchange) checkChannel() error {
 	}
 	// The Host check keeps out a web page whose name has been pointed at loopback.
 	local, _ := x.r.Context().Value(http.LocalAddrContextKey).(net.Addr)
-	if x.cfg.AllowLoopbackHTTP && x.r.TLS == nil && remote.IsLoopback() && x.peer.Addr.IsLoopback() &&
+	if x.cfg.InsecureLoopback && x.r.TLS == nil && remote.IsLoopback() && x.peer.Addr.IsLoopback() &&
 		addrfilter.IsLoopbackHost(x.r.Host) && (local == nil || addrfilter.IsLoopbackHost(local.String())) {
 		return nil
 	}

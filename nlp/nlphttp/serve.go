@@ -19,10 +19,10 @@ const abortWait = 10 * time.Second
 //
 // With a tlsConfig it speaks TLS 1.2 or later, and asks for a client
 // certificate if there are federation partners. Without one, ln must be on
-// loopback with AllowLoopbackHTTP set, or behind TrustedProxies.
+// loopback with InsecureLoopback set, or behind TrustedProxies.
 func (h *Handler) Serve(ctx context.Context, ln net.Listener, tlsConfig *tls.Config) error {
 	defer ln.Close()
-	switch loopback := h.cfg.AllowLoopbackHTTP && addrfilter.IsLoopbackHost(ln.Addr().String()); {
+	switch loopback := h.cfg.InsecureLoopback && addrfilter.IsLoopbackHost(ln.Addr().String()); {
 	case tlsConfig != nil:
 		if len(tlsConfig.Certificates) == 0 && tlsConfig.GetCertificate == nil && tlsConfig.GetConfigForClient == nil {
 			return configError("the TLS config has no certificate")
@@ -31,7 +31,7 @@ func (h *Handler) Serve(ctx context.Context, ln net.Listener, tlsConfig *tls.Con
 	case len(h.cfg.Partners) > 0:
 		return configError("federation needs a TLS config")
 	case !loopback && len(h.cfg.TrustedProxies) == 0:
-		return configError("%v needs a TLS config; only loopback, with AllowLoopbackHTTP, may do without", ln.Addr())
+		return configError("%v needs a TLS config; only loopback, with InsecureLoopback, may do without", ln.Addr())
 	}
 
 	abort, cancel := context.WithCancel(context.WithoutCancel(ctx))

@@ -36,8 +36,8 @@ type TransportConfig struct {
 	TLSConfig *tls.Config
 	// HTTPClient, if set, is used in their place. No redirect is followed.
 	HTTPClient *http.Client
-	// AllowLoopbackHTTP permits an http URL whose host is loopback (§2.4).
-	AllowLoopbackHTTP bool
+	// InsecureLoopback permits an http URL whose host is loopback (§2.4).
+	InsecureLoopback bool
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
 }
@@ -67,7 +67,7 @@ type cachedDocument struct {
 
 // NewTransport returns a Transport to cfg.URL. It connects when it is first used.
 func NewTransport(cfg TransportConfig) (*Transport, error) {
-	base, err := parseBaseURL(cfg.URL, cfg.AllowLoopbackHTTP)
+	base, err := parseBaseURL(cfg.URL, cfg.InsecureLoopback)
 	if err != nil {
 		return nil, err
 	}

@@ -38,7 +38,7 @@ func TestTransportConfig(t *testing.T) {
 		"no URL":         {},
 		"no scheme":      {URL: "nl.example.com"},
 		"http":           {URL: "http://127.0.0.1"},
-		"http elsewhere": {URL: "http://nl.example.com", AllowLoopbackHTTP: true},
+		"http elsewhere": {URL: "http://nl.example.com", InsecureLoopback: true},
 		"password":       {URL: "https://u:hunter2@nl.example.com"},
 		"query":          {URL: "https://nl.example.com?key=hunter2"},
 		"line end":       {URL: "https://nl.example.com", Credential: nlp.NewCredential("hunter2\r\nX: y")},

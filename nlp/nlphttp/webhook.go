@@ -32,10 +32,10 @@ type WebhookSenderConfig struct {
 	Secret nlp.Credential
 	// Attempts is the most times that one notice is sent. Zero: 6.
 	Attempts int
-	// TLSConfig, HTTPClient and AllowLoopbackHTTP are as in [TransportConfig].
-	TLSConfig         *tls.Config
-	HTTPClient        *http.Client
-	AllowLoopbackHTTP bool
+	// TLSConfig, HTTPClient and InsecureLoopback are as in [TransportConfig].
+	TLSConfig        *tls.Config
+	HTTPClient       *http.Client
+	InsecureLoopback bool
 	// Logger is told of retries. Nil: silent.
 	Logger *slog.Logger
 	// Now is the clock. Nil: time.Now.
@@ -53,7 +53,7 @@ type WebhookSender struct {
 
 // NewWebhookSender returns a WebhookSender for cfg.URL.
 func NewWebhookSender(cfg WebhookSenderConfig) (*WebhookSender, error) {
-	if _, err := parseURL(cfg.URL, cfg.AllowLoopbackHTTP); err != nil {
+	if _, err := parseURL(cfg.URL, cfg.InsecureLoopback); err != nil {
 		return nil, err
 	}
 	if err := checkWebhookSecrets([]nlp.Credential{cfg.Secret}); err != nil {

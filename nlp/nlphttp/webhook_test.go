@@ -100,7 +100,7 @@ func TestWebhookRetries(t *testing.T) {
 func TestWebhookErrorHidesTheURL(t *testing.T) {
 	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }))
 	defer server.Close()
-	sender, err := nlphttp.NewWebhookSender(nlphttp.WebhookSenderConfig{URL: server.URL + "/hunter2", Secret: webhookSecret, Attempts: 1, AllowLoopbackHTTP: true})
+	sender, err := nlphttp.NewWebhookSender(nlphttp.WebhookSenderConfig{URL: server.URL + "/hunter2", Secret: webhookSecret, Attempts: 1, InsecureLoopback: true})
 	require.NoError(t, err)
 	defer sender.Close()
 	err = sender.Notify(t.Context(), wiretest.Notice())

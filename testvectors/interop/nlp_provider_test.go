@@ -65,7 +65,7 @@ func TestNLPReferenceClientOnOurProvider(t *testing.T) {
 	job := nlpJob{AgentURI: nlpAgentURI, Credential: agent.Credential.Value.Reveal()}
 
 	t.Run("http", func(t *testing.T) {
-		handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: server, AllowLoopbackHTTP: true})
+		handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: server, InsecureLoopback: true})
 		require.NoError(t, err)
 		site := httptest.NewServer(handler)
 		defer site.Close()

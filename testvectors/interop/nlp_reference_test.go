@@ -61,7 +61,7 @@ func TestNLPClientOnTheReferenceProvider(t *testing.T) {
 	var url string
 	require.NoError(t, json.NewDecoder(stdout).Decode(&url))
 
-	transport, err := nlphttp.NewTransport(nlphttp.TransportConfig{URL: url, Credential: nlp.NewCredential("unchecked"), AllowLoopbackHTTP: true})
+	transport, err := nlphttp.NewTransport(nlphttp.TransportConfig{URL: url, Credential: nlp.NewCredential("unchecked"), InsecureLoopback: true})
 	require.NoError(t, err)
 	client, err := nlp.NewClient(nlp.ClientConfig{Transport: transport, Agent: nlp.AgentRef{AgentURI: nlpAgentURI}})
 	require.NoError(t, err)

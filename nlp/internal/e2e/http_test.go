@@ -37,12 +37,12 @@ func tlsIsRequired(t *testing.T) {
 	}
 
 	// A recorded request, from an address that is not loopback, opens no socket.
-	handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: s.server, AllowLoopbackHTTP: true})
+	handler, err := nlphttp.NewHandler(nlphttp.HandlerConfig{Server: s.server, InsecureLoopback: true})
 	require.NoError(t, err)
 	w := httptest.NewRecorder()
 	handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, discoveryPath, nil))
 	require.Equal(t, http.StatusForbidden, w.Code)
-	_, err = nlphttp.NewTransport(nlphttp.TransportConfig{URL: "http://nl.example", AllowLoopbackHTTP: true})
+	_, err = nlphttp.NewTransport(nlphttp.TransportConfig{URL: "http://nl.example", InsecureLoopback: true})
 	require.ErrorIs(t, err, nlp.ErrConfig)
 }
 
