@@ -17,6 +17,8 @@ import (
 	"github.com/agentproto/agentproto/pap/internal/fault"
 )
 
+type hidden = redacted.Value
+
 // ErrInvalid is the code for a token that was altered, or sealed under a key
 // that the vendor no longer has.
 const ErrInvalid pap.Code = "InvalidContinuityToken"
@@ -34,7 +36,7 @@ const payloadVersion = "v1."
 
 // SealerConfig configures a [Sealer]. It prints as a placeholder.
 type SealerConfig struct {
-	redacted.Value
+	hidden
 	// Vendor is the DID of the receiver. Required.
 	Vendor pap.DID
 	// Keys are secrets of [KeySize] random bytes. The first seals and any
@@ -47,7 +49,7 @@ type SealerConfig struct {
 // A Sealer encrypts a vendor's state into tokens. It is safe for concurrent
 // use, and prints as a placeholder.
 type Sealer struct {
-	redacted.Value
+	hidden
 	vendor  pap.DID
 	ciphers []cipher.AEAD
 	now     func() time.Time

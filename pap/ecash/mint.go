@@ -4,7 +4,6 @@ import (
 	"crypto/rsa"
 
 	"github.com/agentproto/agentproto/internal/papblind"
-	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/fault"
 )
@@ -25,7 +24,7 @@ func checkKey(key *rsa.PublicKey) error {
 
 // MintConfig configures a [Mint]. It prints as a placeholder.
 type MintConfig struct {
-	redacted.Value
+	hidden
 	// Key signs coins of one denomination. Required. Use it for nothing else:
 	// a mint applies its key to any number that it is handed. That raw
 	// operation is also why this is no crypto.Signer.
@@ -35,7 +34,7 @@ type MintConfig struct {
 // A Mint signs blinded coins. It is safe for concurrent use, and prints as a
 // placeholder.
 type Mint struct {
-	redacted.Value
+	hidden
 	key *rsa.PrivateKey
 }
 

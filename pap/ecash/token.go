@@ -17,12 +17,14 @@ import (
 	"github.com/agentproto/agentproto/pap/payment"
 )
 
+type hidden = redacted.Value
+
 const serialSize = 32
 
 // A Request is a coin that awaits the mint's signature. It lives in memory
 // only, and prints as a placeholder.
 type Request struct {
-	redacted.Value
+	hidden
 	serial   *[serialSize]byte
 	blinded  []byte
 	blinding *papblind.Blinding
@@ -58,7 +60,7 @@ func (r *Request) Unblind(blindSignature []byte) (*Token, error) {
 // A Token is a coin: whoever holds it can spend it. It prints as a
 // placeholder, in JSON too; store what [Token.Evidence] returns.
 type Token struct {
-	redacted.Value
+	hidden
 	coin *coin
 }
 

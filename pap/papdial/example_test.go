@@ -11,14 +11,14 @@ import (
 
 func Example() {
 	const agent pap.DID = "did:key:z6MkhaXgBZDvotDkL5257faiztiGiC2QtKLGpbnnEGta2doK"
-	dialer := must(papdial.NewDialer(papdial.Config{Resolver: diddoc.Static{agent: {ID: agent, Services: []diddoc.Service{
+	dialer := must(papdial.NewDialer(papdial.Config{Documents: diddoc.Static{agent: {ID: agent, Services: []diddoc.Service{
 		{ID: "#pap", Type: diddoc.TypeHTTP, Endpoint: "https://agent.example.com"},
 		{ID: "#pap-ws", Type: diddoc.TypeWebSocket, Endpoint: "wss://agent.example.com/pap/ws"},
 	}}}}))
 
 	// A route is the transport for Initiator.Run. Choosing it connects to nothing.
 	route := must(dialer.Resolve(context.Background(), agent))
-	fmt.Println(route.Type(), route.Endpoint())
+	fmt.Println(route.Type(), route.URL())
 	// Output: PAPWebSocket wss://agent.example.com/pap/ws
 }
 

@@ -1,7 +1,7 @@
 // Package papdial chooses the transport to an agent from its DID document
 // (section 14.10).
 //
-//	dialer, err := papdial.NewDialer(papdial.Config{Resolver: documents})
+//	dialer, err := papdial.NewDialer(papdial.Config{Documents: documents})
 //	route, err := dialer.Resolve(ctx, agentDID)
 //	tx, err := initiator.Run(ctx, route, request)
 //
@@ -33,11 +33,11 @@ const ErrNoTransport pap.Code = "NoUsableTransport"
 
 // Config configures a [Dialer].
 type Config struct {
-	// Resolver finds documents for [Dialer.Resolve]. Nil: none is known.
-	Resolver diddoc.Resolver
-	// Endpoints are the HTTP/JSON URLs of agents that have no document, or one
+	// Documents finds the services of a DID, for [Dialer.Resolve]. Nil: none is known.
+	Documents diddoc.Resolver
+	// URLs are the HTTP/JSON addresses of agents that have no document, or one
 	// with no services (section 14.4).
-	Endpoints map[pap.DID]string
+	URLs map[pap.DID]string
 	// Relays gives, for the URL of an OHTTP gateway, that of a relay to it which
 	// the principal trusts (section 14.8.4). A gateway with none is passed over.
 	Relays map[string]string
@@ -48,7 +48,7 @@ type Config struct {
 	// TLSConfig is optional.
 	TLSConfig *tls.Config
 	// AllowAddress decides on each address that a document's endpoint leads to.
-	// Nil: public addresses. Endpoints and Relays are not filtered.
+	// Nil: public addresses. URLs and Relays are not filtered.
 	AllowAddress func(netip.Addr) bool
 	// InsecureLoopback also allows loopback addresses, and http and ws to them.
 	InsecureLoopback bool
@@ -65,18 +65,18 @@ func NewDialer(cfg Config) (*Dialer, error) {
 			return nil, fault.Config("set Order to service types of package diddoc, not %.80q", typ)
 		}
 	}
-	for _, raw := range slices.Concat(slices.Collect(maps.Values(cfg.Endpoints)), slices.Collect(maps.Keys(cfg.Relays)), slices.Collect(maps.Values(cfg.Relays))) {
-		if _, err := web.Endpoint("each URL in Endpoints and Relays", raw, "https", cfg.InsecureLoopback); err != nil {
+	for _, raw := range slices.Concat(slices.Collect(maps.Values(cfg.URLs)), slices.Collect(maps.Keys(cfg.Relays)), slices.Collect(maps.Values(cfg.Relays))) {
+		if _, err := web.Endpoint("each entry of URLs and Relays", raw, "https", cfg.InsecureLoopback); err != nil {
 			return nil, err
 		}
 	}
 	if cfg.Order = slices.Clone(cfg.Order); len(cfg.Order) == 0 {
 		cfg.Order = all
 	}
-	if cfg.Resolver == nil {
-		cfg.Resolver = diddoc.Static{}
+	if cfg.Documents == nil {
+		cfg.Documents = diddoc.Static{}
 	}
-	cfg.Endpoints, cfg.Relays, cfg.TLSConfig = maps.Clone(cfg.Endpoints), maps.Clone(cfg.Relays), cfg.TLSConfig.Clone()
+	cfg.URLs, cfg.Relays, cfg.TLSConfig = maps.Clone(cfg.URLs), maps.Clone(cfg.Relays), cfg.TLSConfig.Clone()
 	cfg.AllowAddress = web.AddressRule(cfg.AllowAddress, cfg.InsecureLoopback)
 	return &Dialer{cfg}, nil
 }
@@ -86,9 +86,9 @@ func (d *Dialer) Resolve(ctx context.Context, agent pap.DID) (*Route, error) {
 	if _, err := pap.ParseDID(string(agent)); err != nil {
 		return nil, err
 	}
-	doc, err := d.cfg.Resolver.Resolve(ctx, agent)
+	doc, err := d.cfg.Documents.Resolve(ctx, agent)
 	switch {
-	case errors.Is(err, diddoc.ErrNotFound) && d.cfg.Endpoints[agent] != "":
+	case errors.Is(err, diddoc.ErrNotFound) && d.cfg.URLs[agent] != "":
 		doc = &diddoc.Document{ID: agent}
 	case err != nil:
 		return nil, fault.Keep(pap.ErrTransport, "resolving the agent's DID", err)
@@ -105,7 +105,7 @@ func (d *Dialer) Choose(doc *diddoc.Document) (*Route, error) {
 		return nil, fault.Config("the DID document is nil")
 	}
 	services, configured := doc.Services, false
-	if endpoint := d.cfg.Endpoints[doc.ID]; len(services) == 0 && endpoint != "" {
+	if endpoint := d.cfg.URLs[doc.ID]; len(services) == 0 && endpoint != "" {
 		services, configured = []diddoc.Service{{ID: "#pap", Type: diddoc.TypeHTTP, Endpoint: endpoint}}, true
 	}
 	for _, typ := range d.cfg.Order {

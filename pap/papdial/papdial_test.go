@@ -19,7 +19,7 @@ import (
 
 func TestChoose(t *testing.T) {
 	cfg := deploy(t, paptest.Receiver(t, pap.ReceiverConfig{}))
-	services := must(cfg.Resolver.Resolve(t.Context(), agent)).Services // worst first
+	services := must(cfg.Documents.Resolve(t.Context(), agent)).Services // worst first
 	choose := func(cfg papdial.Config, services ...diddoc.Service) (*papdial.Route, error) {
 		return must(papdial.NewDialer(cfg)).Choose(&diddoc.Document{ID: agent, Services: services})
 	}
@@ -32,7 +32,7 @@ func TestChoose(t *testing.T) {
 		{Type: diddoc.TypeDIDComm, Endpoint: "did:example:mediator"},
 		{Type: "LinkedDomains", Endpoint: "https://a.example"},
 	} {
-		require.Equal(t, services[0].Endpoint, must(choose(cfg, other, services[0])).Endpoint())
+		require.Equal(t, services[0].Endpoint, must(choose(cfg, other, services[0])).URL())
 	}
 
 	broken := slices.Clone(services)
@@ -50,7 +50,7 @@ func TestFallbackToAConfiguredEndpoint(t *testing.T) {
 	s := paptest.ServeTLS(t, tap)
 	for _, documents := range []diddoc.Static{nil, {agent: {ID: agent}}} {
 		d := must(papdial.NewDialer(papdial.Config{
-			Resolver: documents, Endpoints: map[pap.DID]string{agent: s.URL}, TLSConfig: s.Client().Transport.(*http.Transport).TLSClientConfig,
+			Documents: documents, URLs: map[pap.DID]string{agent: s.URL}, TLSConfig: s.Client().Transport.(*http.Transport).TLSClientConfig,
 		}))
 		r := must(d.Resolve(t.Context(), agent))
 		paptest.RequireSession(t, r)
@@ -75,13 +75,13 @@ func TestDocumentLeadsOnlyToAllowedAddresses(t *testing.T) {
 
 func TestBadInput(t *testing.T) {
 	for _, cfg := range []papdial.Config{
-		{Order: []string{"smtp"}}, {Endpoints: map[pap.DID]string{agent: "http://a.example"}}, {Relays: map[string]string{"https://a.example": ""}},
+		{Order: []string{"smtp"}}, {URLs: map[pap.DID]string{agent: "http://a.example"}}, {Relays: map[string]string{"https://a.example": ""}},
 	} {
 		_, err := papdial.NewDialer(cfg)
 		require.ErrorIs(t, err, pap.ErrConfig)
 	}
 	other := &diddoc.Document{ID: paptest.DID("x"), Services: []diddoc.Service{{Type: diddoc.TypeHTTP, Endpoint: "https://a.example"}}}
-	d := must(papdial.NewDialer(papdial.Config{Resolver: resolver{other}}))
+	d := must(papdial.NewDialer(papdial.Config{Documents: resolver{other}}))
 	for _, did := range []pap.DID{agent, "did:web:a.example"} {
 		_, err := d.Resolve(t.Context(), did)
 		require.ErrorIs(t, err, pap.ErrDID)

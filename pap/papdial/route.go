@@ -25,8 +25,8 @@ type Route struct {
 // Type returns the type of the chosen service, such as [diddoc.TypeWebSocket].
 func (r *Route) Type() string { return r.service.Type }
 
-// Endpoint returns the URL of the chosen service.
-func (r *Route) Endpoint() string { return r.service.Endpoint }
+// URL returns the address of the chosen service.
+func (r *Route) URL() string { return r.service.Endpoint }
 
 // Connect returns the connection of one session.
 func (r *Route) Connect(ctx context.Context, key *pap.SessionKey) (pap.Conn, error) {

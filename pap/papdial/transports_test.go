@@ -58,7 +58,7 @@ func deploy(t *testing.T, receiver *pap.Receiver) papdial.Config {
 		gateway.Service(s.URL + "/ohttp"),
 	}})
 	return papdial.Config{
-		Resolver: diddoc.Static{agent: must(diddoc.Parse(published))}, Relays: map[string]string{s.URL + "/ohttp": relay.URL},
+		Documents: diddoc.Static{agent: must(diddoc.Parse(published))}, Relays: map[string]string{s.URL + "/ohttp": relay.URL},
 		TLSConfig: &tls.Config{RootCAs: s.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs}, AllowAddress: netip.Addr.IsLoopback,
 	}
 }

@@ -21,6 +21,8 @@ import (
 	"github.com/agentproto/agentproto/pap/internal/web"
 )
 
+type hidden = redacted.Value
+
 const (
 	// dateWindow is how far a request's Date may be from the gateway's clock.
 	dateWindow = time.Minute
@@ -63,7 +65,7 @@ type GatewayConfig struct {
 // configuration. It refuses a request that a relay sends twice (RFC 9458
 // section 6.5). It prints as a placeholder.
 type Gateway struct {
-	redacted.Value
+	hidden
 	handler http.Handler
 	keys    *[]papoblivious.GatewayKey // a pointer, which fmt does not follow
 	recent  *replay.Set

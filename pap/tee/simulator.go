@@ -16,8 +16,9 @@ import (
 	"github.com/agentproto/agentproto/pap/internal/fault"
 )
 
-// SimulatorType is the enclave type of a [Simulator].
-const SimulatorType = "software"
+type hidden = redacted.Value
+
+const simulatorType = "software"
 
 const simulatorContext = "pap-tee-simulator-v1\x00"
 
@@ -32,7 +33,7 @@ type SimulatorConfig struct {
 // A Simulator is a [Platform] with no enclave behind it, for tests. It proves
 // nothing about the host, and must not be deployed (section 13.6.4).
 type Simulator struct {
-	redacted.Value
+	hidden
 	cfg *SimulatorConfig
 	did pap.DID
 }
@@ -53,8 +54,8 @@ func NewSimulator(cfg SimulatorConfig) (*Simulator, error) {
 // DID returns the name to list in [VerifierConfig].InsecureSimulators.
 func (s *Simulator) DID() pap.DID { return s.did }
 
-// EnclaveType returns [SimulatorType].
-func (*Simulator) EnclaveType() string { return SimulatorType }
+// EnclaveType returns "software".
+func (*Simulator) EnclaveType() string { return simulatorType }
 
 // Report returns an Ed25519 signature, then the data and measurement that it covers.
 func (s *Simulator) Report(_ context.Context, data ReportData) (report, measurement []byte, err error) {

@@ -146,7 +146,7 @@ func TestSimulatorOnlyByName(t *testing.T) {
 	for _, cfg := range []tee.VerifierConfig{
 		{Measurements: []string{build}},
 		{InsecureSimulators: []pap.DID{session}},
-		{Platforms: map[string]tee.ReportVerifier{tee.SimulatorType: hardware{}}, Measurements: []string{build}},
+		{Platforms: map[string]tee.ReportVerifier{"software": hardware{}}, Measurements: []string{build}},
 	} {
 		_, err := tee.NewVerifier(cfg)
 		require.ErrorIs(t, err, pap.ErrConfig)

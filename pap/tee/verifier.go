@@ -15,8 +15,8 @@ import (
 	"github.com/agentproto/agentproto/pap/internal/fault"
 )
 
-// DefaultMaxAge is the age past which an attestation is stale (section 13.6.2).
-const DefaultMaxAge = 60 * time.Second
+// defaultMaxAge is the age past which an attestation is stale (section 13.6.2).
+const defaultMaxAge = 60 * time.Second
 
 // A ReportVerifier checks the reports of one platform.
 type ReportVerifier interface {
@@ -35,7 +35,7 @@ type VerifierConfig struct {
 	InsecureSimulators []pap.DID
 	// Measurements are the accepted enclave builds, in unpadded base64url. Required.
 	Measurements []string
-	// MaxAge is the oldest attestation accepted. Zero: [DefaultMaxAge].
+	// MaxAge is the oldest attestation accepted. Zero: 60 s.
 	MaxAge time.Duration
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
@@ -56,7 +56,7 @@ func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
 		return nil, fault.Config("MaxAge is negative")
 	}
 	for name, platform := range cfg.Platforms {
-		if platform == nil || name == SimulatorType {
+		if platform == nil || name == simulatorType {
 			return nil, fault.Config("Platforms[%q] is no hardware verifier; a simulator goes in InsecureSimulators", name)
 		}
 	}
@@ -68,10 +68,10 @@ func NewVerifier(cfg VerifierConfig) (*Verifier, error) {
 	platforms := map[string]ReportVerifier{}
 	maps.Copy(platforms, cfg.Platforms)
 	if len(cfg.InsecureSimulators) > 0 {
-		platforms[SimulatorType] = simulatorKeys(slices.Clone(cfg.InsecureSimulators))
+		platforms[simulatorType] = simulatorKeys(slices.Clone(cfg.InsecureSimulators))
 	}
 	cfg.Platforms, cfg.Measurements = platforms, slices.Clone(cfg.Measurements)
-	cfg.MaxAge, cfg.Now = cmp.Or(cfg.MaxAge, DefaultMaxAge), document.Clock(cfg.Now)
+	cfg.MaxAge, cfg.Now = cmp.Or(cfg.MaxAge, defaultMaxAge), document.Clock(cfg.Now)
 	return &Verifier{cfg}, nil
 }
 
