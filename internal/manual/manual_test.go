@@ -90,7 +90,11 @@ func TestNamedFilesAndTestsExist(t *testing.T) {
 		for _, test := range matches("`((?:Test|Fuzz|Benchmark)[A-Z]\\w*)[`/]", page) {
 			assert.True(t, tests[test], "%s names %s", name, test)
 		}
-		for _, file := range matches("`((?:npamp|pap|ztnp|muacp|nlp|internal|examples|testvectors)/[a-z0-9_/*]+(?:\\.go)?)`", page) {
+		suffix := `\.go` // elsewhere, a name such as ztnp/permit may be no folder
+		if name == "docs/conformance.md" {
+			suffix = `(?:\.go)?`
+		}
+		for _, file := range matches("`((?:npamp|pap|ztnp|muacp|nlp|internal|examples|testvectors)/[a-z0-9_/*]+"+suffix+")`", page) {
 			assertExists(t, file, name)
 		}
 	}
