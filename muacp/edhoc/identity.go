@@ -9,13 +9,11 @@ import (
 	"crypto/sha256"
 	"encoding/asn1"
 	"math/big"
-
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Identity is a credential with its private key. It prints as a placeholder.
 type Identity struct {
-	redacted.Value
+	hidden
 
 	Credential *Credential
 	// Set Signer if the credential's key signs, and KeyExchanger if it is for

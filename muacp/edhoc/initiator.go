@@ -8,13 +8,12 @@ import (
 
 	"github.com/agentproto/agentproto/internal/muacpcose"
 	"github.com/agentproto/agentproto/internal/muacptrace"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Initiator is an exchange that awaits message_2. It is for one goroutine, and
 // prints as a placeholder.
 type Initiator struct {
-	redacted.Value
+	hidden
 	party     *Party
 	identity  *Identity
 	peer      string

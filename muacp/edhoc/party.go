@@ -5,7 +5,6 @@ import (
 	"sync"
 
 	"github.com/agentproto/agentproto/internal/muacpcose"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Config describes a [Party].
@@ -22,7 +21,7 @@ type Config struct {
 // Party starts and answers exchanges. It keeps nothing of them, is safe for
 // concurrent use, and prints as a placeholder.
 type Party struct {
-	redacted.Value
+	hidden
 	identities []*Identity
 	suites     []int
 

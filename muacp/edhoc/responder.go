@@ -7,14 +7,13 @@ import (
 	"slices"
 
 	"github.com/agentproto/agentproto/internal/muacpcose"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Responder is an exchange that awaits message_3. The initiator is not yet
 // authenticated, so bound how many of these are kept, and for how long. It is
 // for one goroutine, and prints as a placeholder.
 type Responder struct {
-	redacted.Value
+	hidden
 	party      *Party
 	suite      suite
 	method     method

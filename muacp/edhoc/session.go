@@ -6,7 +6,6 @@ import (
 	"math"
 
 	"github.com/agentproto/agentproto/internal/muacpcose"
-	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/muacp/oscore"
 )
 
@@ -17,7 +16,7 @@ import (
 // It is safe for concurrent use except during KeyUpdate, and prints as a
 // placeholder.
 type Session struct {
-	redacted.Value
+	hidden
 	peer       string
 	id, peerID []byte
 	initiator  bool

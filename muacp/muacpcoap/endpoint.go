@@ -15,7 +15,6 @@ import (
 
 	"github.com/agentproto/agentproto/internal/expiry"
 	"github.com/agentproto/agentproto/internal/ratelimit"
-	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/muacp"
 	"github.com/agentproto/agentproto/muacp/edhoc"
 	"github.com/agentproto/agentproto/muacp/internal/pace"
@@ -33,7 +32,7 @@ const (
 
 // Endpoint is a muacp.Transport on one UDP socket. It is safe for concurrent use.
 type Endpoint struct {
-	redacted.Value
+	hidden
 	cfg       Config // with its defaults settled
 	socket    socket
 	origin    time.Time

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/agentproto/agentproto/internal/muacpcose"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Config describes a [Context].
@@ -79,7 +78,7 @@ func (l Limits) withDefaults() (Limits, error) {
 // Context is the security context shared with one peer, for both directions and
 // both roles. It is safe for concurrent use, and prints as a placeholder.
 type Context struct {
-	redacted.Value
+	hidden
 
 	id                               ID
 	peer                             string

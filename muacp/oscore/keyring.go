@@ -7,8 +7,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // KeyringConfig describes a [Keyring]. Its fields mean what they do in [Config].
@@ -24,7 +22,7 @@ type KeyringConfig struct {
 // [Limits.Grace], so that requests in flight are not lost. It is safe for
 // concurrent use.
 type Keyring struct {
-	redacted.Value
+	hidden
 	cfg KeyringConfig
 
 	change sync.Mutex // orders changes, and is held across calls to the store

@@ -5,13 +5,12 @@ import (
 	"crypto/sha256"
 
 	"github.com/agentproto/agentproto/internal/muacpcose"
-	"github.com/agentproto/agentproto/internal/redacted"
 )
 
 // Material is the input from which one end derives a context (RFC 8613, section
 // 3.2). It prints as a placeholder.
 type Material struct {
-	redacted.Value
+	hidden
 
 	// MasterSecret is at least 16 random bytes, shared with one peer only.
 	MasterSecret []byte
