@@ -24,6 +24,7 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/nlpsql"
 	"github.com/agentproto/agentproto/nlp/provider"
+	"github.com/agentproto/agentproto/nlp/redact"
 )
 
 type dbFlags struct{ name, keyFile, auditKeyFile string }
@@ -89,7 +90,7 @@ func loadAuditKey(path string, cfg *provider.Config) error {
 
 // storeSecrets makes the store's secrets those of the file, which may have
 // changed since the last start.
-func storeSecrets(ctx context.Context, admin *provider.Admin, secrets []provider.Secret) error {
+func storeSecrets(ctx context.Context, admin *provider.Admin, secrets []redact.Secret) error {
 	listed := map[string]bool{}
 	for _, s := range secrets {
 		listed[s.Name] = true

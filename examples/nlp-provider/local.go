@@ -97,7 +97,7 @@ func (f *localFlags) start(ctx context.Context, logger *slog.Logger) (*localProv
 	return p, nil
 }
 
-func (p *localProvider) enroll(ctx context.Context, secrets []provider.Secret, server nlp.ServerConfig) error {
+func (p *localProvider) enroll(ctx context.Context, secrets []redact.Secret, server nlp.ServerConfig) error {
 	admin := p.Admin("operator")
 	if err := storeSecrets(ctx, admin, secrets); err != nil {
 		return err
@@ -114,7 +114,7 @@ func (p *localProvider) enroll(ctx context.Context, secrets []provider.Secret, s
 
 // readSecrets leaves out, with a warning, the values that are too short to
 // redact: a .env file has settings such as DEBUG=1 among its secrets.
-func readSecrets(path string, logger *slog.Logger) ([]provider.Secret, error) {
+func readSecrets(path string, logger *slog.Logger) ([]redact.Secret, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -129,7 +129,7 @@ func readSecrets(path string, logger *slog.Logger) ([]provider.Secret, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", path, err)
 	}
-	var secrets []provider.Secret
+	var secrets []redact.Secret
 	for _, s := range parsed {
 		if errors.Is(redact.Check(s.Value), redact.ErrTooShort) {
 			logger.Warn("left out: the value is too short to redact", "name", s.Name, "minimum_bytes", redact.MinLength)

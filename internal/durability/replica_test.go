@@ -167,7 +167,7 @@ func (r *replica) answer(ctx context.Context, kind, arg string) (string, error) 
 	case "sequence":
 		return unless(oscore.ErrReplay, r.muacp.Accept(ctx, r.context.ID(), must(strconv.ParseUint(arg, 10, 64))))
 	case "secret":
-		version := provider.SecretVersion{SecretID: provider.SecretID{Name: "KEY_" + arg, Version: 1}, CreatedAt: nlp.NewTime(now)}
+		version := provider.SecretRecord{SecretID: provider.SecretID{Name: "KEY_" + arg, Version: 1}, CreatedAt: nlp.NewTime(now)}
 		return unless(provider.ErrConflict, r.nlp.AddSecret(ctx, version, []byte("the value of key "+arg)))
 	case "action":
 		return verdict(r.act(ctx, "action-"+arg, "FREE"))

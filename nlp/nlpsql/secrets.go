@@ -15,7 +15,7 @@ func secretRow(id provider.SecretID) string {
 }
 
 // AddSecret implements [provider.Store].
-func (s *Store) AddSecret(ctx context.Context, version provider.SecretVersion, value []byte) error {
+func (s *Store) AddSecret(ctx context.Context, version provider.SecretRecord, value []byte) error {
 	id, previous := secretRow(version.SecretID), secretRow(provider.SecretID{Name: version.Name, Version: version.Version - 1})
 	sealed := s.db.Seal(secrets, id, value)
 	return s.change(ctx, provider.ErrConflict, func(tx *sqlstore.Tx) int64 {
@@ -29,9 +29,9 @@ func (s *Store) AddSecret(ctx context.Context, version provider.SecretVersion, v
 }
 
 // SecretVersions implements [provider.Store].
-func (s *Store) SecretVersions(ctx context.Context, base string) ([]provider.SecretVersion, error) {
+func (s *Store) SecretVersions(ctx context.Context, base string) ([]provider.SecretRecord, error) {
 	const query = `SELECT doc, key_id = 0 FROM @secrets`
-	columns := func(v *provider.SecretVersion) []any { return []any{sqlstore.JSON(v), &v.Removed} }
+	columns := func(v *provider.SecretRecord) []any { return []any{sqlstore.JSON(v), &v.Removed} }
 	if base == "" {
 		return all(ctx, s, columns, query)
 	}

@@ -34,7 +34,7 @@ var (
 		Conditions: provider.Conditions{ValidUntil: nlp.NewTime(until), MaxUses: new(1), RequireHumanApproval: true, AllowedEnvironments: []string{}},
 	}}}
 	v1, v2  = provider.SecretID{Name: "api/TOKEN", Version: 1}, provider.SecretID{Name: "api/TOKEN", Version: 2}
-	rotated = provider.SecretVersion{SecretID: v2, CreatedAt: nlp.NewTime(epoch), Honeypot: true, RotationID: "rotation", GraceEnds: nlp.NewTime(until)}
+	rotated = provider.SecretRecord{SecretID: v2, CreatedAt: nlp.NewTime(epoch), Honeypot: true, RotationID: "rotation", GraceEnds: nlp.NewTime(until)}
 	token   = provider.DelegationRecord{
 		TokenID: "token", ParentID: "parent", GrantID: "grant", IssuerID: "issuer", SubjectID: "subject", SubjectURI: agentURI,
 		Token: []byte(`{"t":1}`), BindingKey: nlp.NewCredential("secret binding key"), KeepUntil: until,
@@ -63,7 +63,7 @@ func fill(t *testing.T, s *nlpsql.Store) {
 	ctx := t.Context()
 	require.NoError(t, s.PutAgent(ctx, agent))
 	require.NoError(t, s.AddGrant(ctx, grant))
-	require.NoError(t, s.AddSecret(ctx, provider.SecretVersion{SecretID: v1}, []byte("secret old value")))
+	require.NoError(t, s.AddSecret(ctx, provider.SecretRecord{SecretID: v1}, []byte("secret old value")))
 	require.NoError(t, s.AddSecret(ctx, rotated, []byte("secret new value")))
 	require.NoError(t, s.RemoveSecret(ctx, v1))
 	require.NoError(t, s.AddDelegation(ctx, token, epoch))
@@ -88,7 +88,7 @@ func lasting(t *testing.T, s *nlpsql.Store) {
 	ctx := t.Context()
 	require.Equal(t, []provider.AgentRecord{agent}, contract.Must(s.Agents(ctx, agentURI))(t))
 	require.Equal(t, []provider.Grant{grant}, contract.Must(s.Grants(ctx, agentURI))(t))
-	require.ElementsMatch(t, []provider.SecretVersion{{SecretID: v1, Removed: true}, rotated}, contract.Must(s.SecretVersions(ctx, "TOKEN"))(t))
+	require.ElementsMatch(t, []provider.SecretRecord{{SecretID: v1, Removed: true}, rotated}, contract.Must(s.SecretVersions(ctx, "TOKEN"))(t))
 	require.Equal(t, [][]byte{nil, []byte("secret new value")}, contract.Must(s.SecretValues(ctx, []provider.SecretID{v1, v2}))(t))
 	require.Equal(t, &provider.LimitError{Key: "grant/0"}, s.TakeLease(ctx, lease("second", 1, -1), epoch))
 	require.Equal(t, "value", contract.Must(s.Mark(ctx, "for good", until))(t))

@@ -152,7 +152,7 @@ func (a *Admin) VerifyAudit(ctx context.Context, checkpoints ...Checkpoint) (Aud
 
 // Checkpoint verifies the entries that are new since the last verification, and
 // returns a checkpoint of the log's end.
-func (a *Admin) Checkpoint(ctx context.Context) (*Checkpoint, error) {
+func (a *Admin) Checkpoint(ctx context.Context) (Checkpoint, error) {
 	return administer(ctx, a, a.p.checkpoint)
 }
 
@@ -168,22 +168,22 @@ func (p *Provider) verifyNew(ctx context.Context) (link, error) {
 	return l.verified, p.halt(err)
 }
 
-func (p *Provider) checkpoint(ctx context.Context) (*Checkpoint, error) {
+func (p *Provider) checkpoint(ctx context.Context) (Checkpoint, error) {
 	end, err := p.verifyNew(ctx)
 	if err != nil {
-		return nil, err
+		return Checkpoint{}, err
 	}
-	c := &Checkpoint{
+	c := Checkpoint{
 		ID: "chk-" + uuid.NewString(), Timestamp: p.now(), Platform: p.cfg.Domain,
 		LastSequence: end.sequence, LastHash: nlp.GenesisHash, EntryCount: end.sequence,
 	}
 	if end.sequence > 0 {
 		last, err := p.store.AuditEntries(ctx, end.sequence-1, 1)
 		if err != nil {
-			return nil, storeError(err)
+			return Checkpoint{}, storeError(err)
 		}
 		if len(last) == 0 || last[0].Sequence == end.sequence && linkOf(&last[0]) != end {
-			return nil, p.halt(tampered(end.sequence, "truncation", "was written, and is gone"))
+			return Checkpoint{}, p.halt(tampered(end.sequence, "truncation", "was written, and is gone"))
 		}
 		if c.LastHash = end.hash; last[0].Sequence == end.sequence {
 			c.LastHMAC = last[0].Chain.HMAC
@@ -191,7 +191,7 @@ func (p *Provider) checkpoint(ctx context.Context) (*Checkpoint, error) {
 	}
 	signature, err := signJSON(p.signer, c)
 	if err != nil {
-		return nil, err
+		return Checkpoint{}, err
 	}
 	c.Signature = signature.Algorithm + ":" + signature.Value
 	return c, nil

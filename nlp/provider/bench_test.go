@@ -10,6 +10,7 @@ import (
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/provider"
+	"github.com/agentproto/agentproto/nlp/redact"
 )
 
 // benchClient returns a client on a default provider with this many secrets.
@@ -19,9 +20,9 @@ func benchClient(b *testing.B, secrets int) (*nlp.Client, *provider.Admin) {
 	require.NoError(b, err)
 	b.Cleanup(func() { require.NoError(b, p.Close()) })
 	admin := p.Admin("alice")
-	all := []provider.Secret{{Name: "api/TOKEN", Value: []byte(tokenText)}, {Name: "api/PIN", Value: []byte("48151")}}
+	all := []redact.Secret{{Name: "api/TOKEN", Value: []byte(tokenText)}, {Name: "api/PIN", Value: []byte("48151")}}
 	for i := len(all); i < secrets; i++ {
-		all = append(all, provider.Secret{Name: fmt.Sprint("api/S", i), Value: []byte(sum(fmt.Sprint(i))[:32])})
+		all = append(all, redact.Secret{Name: fmt.Sprint("api/S", i), Value: []byte(sum(fmt.Sprint(i))[:32])})
 	}
 	require.NoError(b, admin.AddSecrets(ctx, all))
 	ack, err := admin.Enroll(ctx, botURI, "api/*")

@@ -13,6 +13,7 @@ import (
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/provider"
+	"github.com/agentproto/agentproto/nlp/redact"
 )
 
 func TestConfigRefusals(t *testing.T) {
@@ -77,7 +78,7 @@ func TestDiscoveryClaimsOnlyWhatIsOn(t *testing.T) {
 func TestSecretsDoNotPrint(t *testing.T) {
 	w := newWorld(t)
 	w.enroll(botURI, "*").ok(use("TOKEN"))
-	secret := provider.Secret{Name: "X", Value: []byte(tokenText)}
+	secret := redact.Secret{Name: "X", Value: []byte(tokenText)}
 	call, cfg := provider.SDKCall{Credential: nlp.NewCredential(tokenText)}, provider.Config{AuditKeys: []provider.AuditKey{{Key: nlp.NewCredential(tokenText)}}}
 	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%x"} {
 		out := fmt.Sprintf(strings.Repeat(verb, 6), secret, call, cfg, w.p, w.admin, w.store)

@@ -61,15 +61,15 @@ func (s *faultyStore) Grants(ctx context.Context, uri string) ([]provider.Grant,
 	return wrapped(s, "Grants", func() ([]provider.Grant, error) { return s.Store.Grants(ctx, uri) })
 }
 
-func (s *faultyStore) SecretVersions(ctx context.Context, base string) ([]provider.SecretVersion, error) {
-	return wrapped(s, "SecretVersions", func() ([]provider.SecretVersion, error) { return s.Store.SecretVersions(ctx, base) })
+func (s *faultyStore) SecretVersions(ctx context.Context, base string) ([]provider.SecretRecord, error) {
+	return wrapped(s, "SecretVersions", func() ([]provider.SecretRecord, error) { return s.Store.SecretVersions(ctx, base) })
 }
 
 func (s *faultyStore) SecretValues(ctx context.Context, ids []provider.SecretID) ([][]byte, error) {
 	return wrapped(s, "SecretValues", func() ([][]byte, error) { return s.Store.SecretValues(ctx, ids) })
 }
 
-func (s *faultyStore) AddSecret(ctx context.Context, v provider.SecretVersion, value []byte) error {
+func (s *faultyStore) AddSecret(ctx context.Context, v provider.SecretRecord, value []byte) error {
 	return errOf(wrapped(s, "AddSecret", func() (bool, error) { return true, s.Store.AddSecret(ctx, v, value) }))
 }
 

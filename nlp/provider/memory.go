@@ -15,22 +15,25 @@ import (
 	"github.com/agentproto/agentproto/nlp/detect"
 )
 
-// The bounds of a memoryStore.
+// The bounds of a MemoryStore.
 const (
 	maxMemoryRecords = 100_000
 	maxMemoryLog     = 500_000
 )
 
-type memoryStore struct {
+// A MemoryStore is a [Store] that lasts as long as its process. Each table holds
+// 100,000 records and the audit log 500,000 entries; past that it returns
+// [ErrFull]. [Admin.ArchiveAudit] makes room in the audit log.
+type MemoryStore struct {
 	hidden
 	threatStore
 
 	mu       sync.Mutex
 	agents   map[string]AgentRecord
 	grants   map[string]Grant
-	grantIDs map[string][]string        // by agent URI
-	versions map[string][]SecretVersion // by the name's last segment
-	values   map[SecretID]*[]byte       // pointers, which fmt does not follow
+	grantIDs map[string][]string       // by agent URI
+	versions map[string][]SecretRecord // by the name's last segment
+	values   map[SecretID]*[]byte      // pointers, which fmt does not follow
 	tokens   *expiry.Map[string, *DelegationRecord]
 	counters *expiry.Map[string, *memoryCounter]
 	leases   *expiry.Map[string, []*memoryCounter]
@@ -47,15 +50,15 @@ type (
 	threatStore = detect.Store
 )
 
-// NewMemoryStore returns a [Store] that lasts as long as its process. Each table
-// holds 100,000 records and the audit log 500,000 entries; past that it returns
-// [ErrFull]. [Admin.ArchiveAudit] makes room in the audit log.
-func NewMemoryStore() Store {
-	return &memoryStore{
+var _ Store = (*MemoryStore)(nil)
+
+// NewMemoryStore returns an empty store.
+func NewMemoryStore() *MemoryStore {
+	return &MemoryStore{
 		agents:      map[string]AgentRecord{},
 		grants:      map[string]Grant{},
 		grantIDs:    map[string][]string{},
-		versions:    map[string][]SecretVersion{},
+		versions:    map[string][]SecretRecord{},
 		values:      map[SecretID]*[]byte{},
 		tokens:      expiry.NewMap[string, *DelegationRecord](maxMemoryRecords),
 		counters:    expiry.NewMap[string, *memoryCounter](maxMemoryRecords),
@@ -83,7 +86,8 @@ func find[V any](table map[string]V, key string) (V, error) {
 	return value, nil
 }
 
-func (s *memoryStore) PutAgent(_ context.Context, agent AgentRecord) error {
+// PutAgent implements [Store].
+func (s *MemoryStore) PutAgent(_ context.Context, agent AgentRecord) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if agent.Revision != s.agents[agent.Identity.InstanceID].Revision+1 {
@@ -92,13 +96,15 @@ func (s *memoryStore) PutAgent(_ context.Context, agent AgentRecord) error {
 	return putBounded(s.agents, agent.Identity.InstanceID, agent)
 }
 
-func (s *memoryStore) Agent(_ context.Context, instanceID string) (AgentRecord, error) {
+// Agent implements [Store].
+func (s *MemoryStore) Agent(_ context.Context, instanceID string) (AgentRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return find(s.agents, instanceID)
 }
 
-func (s *memoryStore) Agents(_ context.Context, agentURI string) ([]AgentRecord, error) {
+// Agents implements [Store].
+func (s *MemoryStore) Agents(_ context.Context, agentURI string) ([]AgentRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var agents []AgentRecord
@@ -110,7 +116,8 @@ func (s *memoryStore) Agents(_ context.Context, agentURI string) ([]AgentRecord,
 	return agents, nil
 }
 
-func (s *memoryStore) AddGrant(_ context.Context, grant Grant) error {
+// AddGrant implements [Store].
+func (s *MemoryStore) AddGrant(_ context.Context, grant Grant) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, ok := s.grants[grant.ID]; ok {
@@ -123,13 +130,15 @@ func (s *memoryStore) AddGrant(_ context.Context, grant Grant) error {
 	return nil
 }
 
-func (s *memoryStore) Grant(_ context.Context, id string) (Grant, error) {
+// Grant implements [Store].
+func (s *MemoryStore) Grant(_ context.Context, id string) (Grant, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return find(s.grants, id)
 }
 
-func (s *memoryStore) Grants(_ context.Context, agentURI string) ([]Grant, error) {
+// Grants implements [Store].
+func (s *MemoryStore) Grants(_ context.Context, agentURI string) ([]Grant, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	ids := s.grantIDs[agentURI]
@@ -145,7 +154,8 @@ func (s *memoryStore) Grants(_ context.Context, agentURI string) ([]Grant, error
 	return grants, nil
 }
 
-func (s *memoryStore) RevokeGrant(_ context.Context, id string) error {
+// RevokeGrant implements [Store].
+func (s *MemoryStore) RevokeGrant(_ context.Context, id string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	grant, err := find(s.grants, id)
@@ -156,7 +166,8 @@ func (s *memoryStore) RevokeGrant(_ context.Context, id string) error {
 	return err
 }
 
-func (s *memoryStore) AddSecret(_ context.Context, version SecretVersion, value []byte) error {
+// AddSecret implements [Store].
+func (s *MemoryStore) AddSecret(_ context.Context, version SecretRecord, value []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	base, highest := path.Base(version.Name), 0
@@ -175,7 +186,8 @@ func (s *memoryStore) AddSecret(_ context.Context, version SecretVersion, value 
 	return nil
 }
 
-func (s *memoryStore) SecretVersions(_ context.Context, base string) ([]SecretVersion, error) {
+// SecretVersions implements [Store].
+func (s *MemoryStore) SecretVersions(_ context.Context, base string) ([]SecretRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if base != "" {
@@ -184,7 +196,8 @@ func (s *memoryStore) SecretVersions(_ context.Context, base string) ([]SecretVe
 	return slices.Concat(slices.Collect(maps.Values(s.versions))...), nil
 }
 
-func (s *memoryStore) SecretValues(_ context.Context, ids []SecretID) ([][]byte, error) {
+// SecretValues implements [Store].
+func (s *MemoryStore) SecretValues(_ context.Context, ids []SecretID) ([][]byte, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	values := make([][]byte, len(ids))
@@ -196,11 +209,12 @@ func (s *memoryStore) SecretValues(_ context.Context, ids []SecretID) ([][]byte,
 	return values, nil
 }
 
-func (s *memoryStore) RemoveSecret(_ context.Context, id SecretID) error {
+// RemoveSecret implements [Store].
+func (s *MemoryStore) RemoveSecret(_ context.Context, id SecretID) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	versions := s.versions[path.Base(id.Name)]
-	i := slices.IndexFunc(versions, func(v SecretVersion) bool { return v.SecretID == id })
+	i := slices.IndexFunc(versions, func(v SecretRecord) bool { return v.SecretID == id })
 	if i < 0 {
 		return ErrNotFound
 	}
@@ -212,13 +226,15 @@ func (s *memoryStore) RemoveSecret(_ context.Context, id SecretID) error {
 	return nil
 }
 
-func (s *memoryStore) PutTask(_ context.Context, task Task) error {
+// PutTask implements [Store].
+func (s *MemoryStore) PutTask(_ context.Context, task Task) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return putBounded(s.tasks, task.ID, task)
 }
 
-func (s *memoryStore) ClaimTasks(_ context.Context, now, retryAt time.Time, limit int) ([]Task, error) {
+// ClaimTasks implements [Store].
+func (s *MemoryStore) ClaimTasks(_ context.Context, now, retryAt time.Time, limit int) ([]Task, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var due []Task
@@ -236,7 +252,8 @@ func (s *memoryStore) ClaimTasks(_ context.Context, now, retryAt time.Time, limi
 	return due, nil
 }
 
-func (s *memoryStore) DeleteTask(_ context.Context, id string) error {
+// DeleteTask implements [Store].
+func (s *MemoryStore) DeleteTask(_ context.Context, id string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.tasks, id)

@@ -13,7 +13,8 @@ var never = time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
 // that are not told the time.
 var anyTime time.Time
 
-func (s *memoryStore) AddDelegation(_ context.Context, token DelegationRecord, now time.Time) error {
+// AddDelegation implements [Store].
+func (s *MemoryStore) AddDelegation(_ context.Context, token DelegationRecord, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, ok := s.tokens.Get(token.TokenID, now); ok {
@@ -25,7 +26,8 @@ func (s *memoryStore) AddDelegation(_ context.Context, token DelegationRecord, n
 	return nil
 }
 
-func (s *memoryStore) Delegation(_ context.Context, tokenID string) (DelegationRecord, error) {
+// Delegation implements [Store].
+func (s *MemoryStore) Delegation(_ context.Context, tokenID string) (DelegationRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	token, ok := s.tokens.Get(tokenID, anyTime)
@@ -42,7 +44,8 @@ func (f DelegationFilter) selects(t *DelegationRecord) bool {
 		f.SubjectURI != "" && f.SubjectURI == t.SubjectURI
 }
 
-func (s *memoryStore) RevokeDelegations(_ context.Context, filter DelegationFilter) ([]DelegationRecord, error) {
+// RevokeDelegations implements [Store].
+func (s *MemoryStore) RevokeDelegations(_ context.Context, filter DelegationFilter) ([]DelegationRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var queue []*DelegationRecord
@@ -71,13 +74,14 @@ type memoryCounter struct {
 	leases map[string]time.Time
 }
 
-func (s *memoryStore) CheckLease(_ context.Context, lease Lease, now time.Time) error {
+// CheckLease implements [Store].
+func (s *MemoryStore) CheckLease(_ context.Context, lease Lease, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.checkLease(lease, now)
 }
 
-func (s *memoryStore) checkLease(lease Lease, now time.Time) error {
+func (s *MemoryStore) checkLease(lease Lease, now time.Time) error {
 	fresh := 0
 	for _, c := range lease.Counters {
 		count, ok := s.counters.Get(c.Key, now)
@@ -99,7 +103,8 @@ func (s *memoryStore) checkLease(lease Lease, now time.Time) error {
 	return nil
 }
 
-func (s *memoryStore) TakeLease(_ context.Context, lease Lease, now time.Time) error {
+// TakeLease implements [Store].
+func (s *MemoryStore) TakeLease(_ context.Context, lease Lease, now time.Time) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.checkLease(lease, now); err != nil {
@@ -121,7 +126,8 @@ func (s *memoryStore) TakeLease(_ context.Context, lease Lease, now time.Time) e
 	return nil
 }
 
-func (s *memoryStore) ReleaseLease(_ context.Context, id string, refund bool) error {
+// ReleaseLease implements [Store].
+func (s *MemoryStore) ReleaseLease(_ context.Context, id string, refund bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	counts, _ := s.leases.Get(id, anyTime)
@@ -135,7 +141,8 @@ func (s *memoryStore) ReleaseLease(_ context.Context, id string, refund bool) er
 	return nil
 }
 
-func (s *memoryStore) SetMark(_ context.Context, key, value string, until, now time.Time) (string, error) {
+// SetMark implements [Store].
+func (s *MemoryStore) SetMark(_ context.Context, key, value string, until, now time.Time) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if held, ok := s.marks.Get(key, now); ok {
@@ -150,7 +157,8 @@ func (s *memoryStore) SetMark(_ context.Context, key, value string, until, now t
 	return value, nil
 }
 
-func (s *memoryStore) Mark(_ context.Context, key string, now time.Time) (string, error) {
+// Mark implements [Store].
+func (s *MemoryStore) Mark(_ context.Context, key string, now time.Time) (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	value, _ := s.marks.Get(key, now)

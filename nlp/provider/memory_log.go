@@ -9,7 +9,8 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 )
 
-func (s *memoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
+// AppendAudit implements [Store].
+func (s *MemoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
 	s.logMu.Lock()
 	defer s.logMu.Unlock()
 	if len(s.audit) >= maxMemoryLog {
@@ -26,18 +27,20 @@ func (s *memoryStore) AppendAudit(_ context.Context, next func(last *nlp.AuditEn
 	return err
 }
 
-func (s *memoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
+func (s *MemoryStore) auditAfter(sequence int64) []nlp.AuditEntry {
 	return s.audit[sort.Search(len(s.audit), func(i int) bool { return s.audit[i].Sequence > sequence }):]
 }
 
-func (s *memoryStore) AuditEntries(_ context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
+// AuditEntries implements [Store].
+func (s *MemoryStore) AuditEntries(_ context.Context, after int64, limit int) ([]nlp.AuditEntry, error) {
 	s.logMu.RLock()
 	defer s.logMu.RUnlock()
 	entries := s.auditAfter(after)
 	return slices.Clone(entries[:min(len(entries), max(limit, 0))]), nil
 }
 
-func (s *memoryStore) QueryAudit(_ context.Context, query nlp.AuditQuery) ([]nlp.AuditEntry, bool, error) {
+// QueryAudit implements [Store].
+func (s *MemoryStore) QueryAudit(_ context.Context, query nlp.AuditQuery) ([]nlp.AuditEntry, bool, error) {
 	// Entries never change in place, so appends need not wait for the scan.
 	s.logMu.RLock()
 	log := s.audit
@@ -72,7 +75,8 @@ func matchesQuery(e *nlp.AuditEntry, q *nlp.AuditQuery) bool {
 	return false
 }
 
-func (s *memoryStore) PruneAudit(_ context.Context, through int64) error {
+// PruneAudit implements [Store].
+func (s *MemoryStore) PruneAudit(_ context.Context, through int64) error {
 	s.logMu.Lock()
 	defer s.logMu.Unlock()
 	s.audit = slices.Clone(s.auditAfter(through))

@@ -41,12 +41,12 @@ func checkWebhooks(hooks []Webhook) error {
 	return nil
 }
 
-func (p *Provider) webhooksFor(v *SecretVersion) []Webhook {
+func (p *Provider) webhooksFor(v *SecretRecord) []Webhook {
 	return slices.DeleteFunc(slices.Clone(p.cfg.Webhooks), func(h Webhook) bool { return !storedName(v.Name).matches(h.Secrets) })
 }
 
 // callWebhooks returns how many took the notice.
-func (p *Provider) callWebhooks(ctx context.Context, v *SecretVersion) int {
+func (p *Provider) callWebhooks(ctx context.Context, v *SecretRecord) int {
 	var delivered atomic.Int32
 	var calls sync.WaitGroup
 	for _, h := range p.webhooksFor(v) {
@@ -154,7 +154,7 @@ func (s *subscribers) news(rotationID string) bool {
 
 // announce sends a rotation, once, to the agents that may use its secret, and
 // returns how many connections took it.
-func (s *subscribers) announce(ctx context.Context, p *Provider, v *SecretVersion) (sent int) {
+func (s *subscribers) announce(ctx context.Context, p *Provider, v *SecretRecord) (sent int) {
 	if !s.news(v.RotationID) {
 		return 0
 	}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/provider"
+	"github.com/agentproto/agentproto/nlp/redact"
 )
 
 // asSaved returns text as editors on different systems write it.
@@ -59,9 +60,9 @@ func TestParseSecrets(t *testing.T) {
 
 func TestAddSecretsIsAllOrNothing(t *testing.T) {
 	w := newWorld(t)
-	good := provider.Secret{Name: "GOOD", Value: []byte("value")}
-	for _, bad := range []provider.Secret{{Name: "SHORT", Value: []byte("abc")}, {Name: "a b", Value: good.Value}, {Name: "X@v1", Value: good.Value}, good} {
-		require.ErrorIs(t, w.admin.AddSecrets(ctx, []provider.Secret{good, bad}), nlp.ErrMalformed)
+	good := redact.Secret{Name: "GOOD", Value: []byte("value")}
+	for _, bad := range []redact.Secret{{Name: "SHORT", Value: []byte("abc")}, {Name: "a b", Value: good.Value}, {Name: "X@v1", Value: good.Value}, good} {
+		require.ErrorIs(t, w.admin.AddSecrets(ctx, []redact.Secret{good, bad}), nlp.ErrMalformed)
 	}
 	w.add("api/TOKEN", tokenText)
 	stored, err := w.admin.Secrets(ctx)

@@ -103,7 +103,7 @@ func (r *resolved) pick(h history, now nlp.Time) error {
 	if want <= 0 {
 		want += h.latest().Version
 	}
-	i := slices.IndexFunc(h, func(v SecretVersion) bool { return v.Version == want })
+	i := slices.IndexFunc(h, func(v SecretRecord) bool { return v.Version == want })
 	gone := i < 0 || h[i].Removed
 	if !gone && i+1 < len(h) {
 		// The times decide, so that a task that runs late prolongs nothing.

@@ -39,7 +39,7 @@ type Rotation struct {
 func (a *Admin) Rotate(ctx context.Context, name string, value []byte, rotation Rotation) (*nlp.RotationNotification, error) {
 	return administer(ctx, a, func(ctx context.Context) (*nlp.RotationNotification, error) {
 		p := a.p
-		v, err := p.rotatedVersion(ctx, Secret{Name: name, Value: value}, rotation)
+		v, err := p.rotatedVersion(ctx, redact.Secret{Name: name, Value: value}, rotation)
 		if err != nil {
 			return nil, err
 		}
@@ -72,8 +72,8 @@ func (a *Admin) Rotate(ctx context.Context, name string, value []byte, rotation 
 	})
 }
 
-func (p *Provider) rotatedVersion(ctx context.Context, s Secret, r Rotation) (*SecretVersion, error) {
-	if err := s.check(); err != nil {
+func (p *Provider) rotatedVersion(ctx context.Context, s redact.Secret, r Rotation) (*SecretRecord, error) {
+	if err := checkSecret(s); err != nil {
 		return nil, err
 	}
 	h, err := p.historyOf(ctx, s.Name)
@@ -83,7 +83,7 @@ func (p *Provider) rotatedVersion(ctx context.Context, s Secret, r Rotation) (*S
 	if _, err := p.nextVersion(ctx, s, h.latest().Honeypot); !errors.Is(err, ErrConflict) {
 		return nil, cmp.Or(err, fmt.Errorf("%w: %s has this value already", ErrConflict, s.Name))
 	}
-	v := &SecretVersion{
+	v := &SecretRecord{
 		SecretID: SecretID{s.Name, h.latest().Version + 1}, CreatedAt: p.now(), Honeypot: h.latest().Honeypot,
 		RotationID: "rot_" + uuid.NewString(), Reason: cmp.Or(r.Reason, "scheduled_rotation"),
 	}
@@ -100,7 +100,7 @@ func (p *Provider) schedulePhase(ctx context.Context, t task, due time.Time) err
 
 // startNotifying tells the open connections, and leaves webhooks, which may be
 // slow, to the background.
-func (p *Provider) startNotifying(ctx context.Context, t *task, v *SecretVersion) error {
+func (p *Provider) startNotifying(ctx context.Context, t *task, v *SecretRecord) error {
 	ctx, cancel := detach(ctx)
 	defer cancel()
 	t.Notified = p.subscribers.announce(ctx, p, v)
@@ -120,7 +120,7 @@ func (p *Provider) rotationPhase(ctx context.Context, t *task) error {
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(h, func(v SecretVersion) bool { return v.RotationID == t.RotationID })
+	i := slices.IndexFunc(h, func(v SecretRecord) bool { return v.RotationID == t.RotationID })
 	if i < 0 {
 		return p.awaitRotation(ctx, t)
 	}
@@ -155,12 +155,12 @@ func (p *Provider) awaitRotation(ctx context.Context, t *task) error {
 	return cmp.Or(p.schedulePhase(ctx, *t, p.now().Add(upkeepInterval)), errRescheduled)
 }
 
-func rotationEntry(v *SecretVersion, action string, meta metadata) record {
+func rotationEntry(v *SecretRecord, action string, meta metadata) record {
 	meta["secret_ref"], meta["rotation_id"] = fixed(v.Name), fixed(v.RotationID)
 	return record{actor: systemActor("rotation"), action: action, target: v.Name, correlation: v.RotationID, meta: meta}
 }
 
-func noticeOf(v *SecretVersion) *nlp.RotationNotification {
+func noticeOf(v *SecretRecord) *nlp.RotationNotification {
 	return &nlp.RotationNotification{
 		SecretRef: v.Name, PreviousVersion: nlp.SecretVersion(v.Version - 1).String(), NewVersion: nlp.SecretVersion(v.Version).String(),
 		RotationID: v.RotationID, GracePeriodEnds: v.GraceEnds, Reason: v.Reason, RotatedAt: v.CreatedAt,
@@ -176,10 +176,10 @@ func (p *Provider) listRotations(ctx context.Context, who *principal, q *nlp.Rot
 	if err != nil {
 		return nil, err
 	}
-	found := slices.DeleteFunc(slices.Concat(usable...), func(v SecretVersion) bool {
+	found := slices.DeleteFunc(slices.Concat(usable...), func(v SecretRecord) bool {
 		return v.RotationID == "" || v.CreatedAt.Before(q.Since.Time) || len(q.Secrets) > 0 && !storedName(v.Name).matches(q.Secrets)
 	})
-	slices.SortStableFunc(found, func(a, b SecretVersion) int { return a.CreatedAt.Compare(b.CreatedAt.Time) })
+	slices.SortStableFunc(found, func(a, b SecretRecord) int { return a.CreatedAt.Compare(b.CreatedAt.Time) })
 	list := &nlp.RotationList{HasMore: len(found) > maxRotations}
 	for i := range min(len(found), maxRotations) {
 		list.Rotations = append(list.Rotations, *noticeOf(&found[i]))

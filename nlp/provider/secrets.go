@@ -13,17 +13,6 @@ import (
 	"github.com/agentproto/agentproto/nlp/redact"
 )
 
-// A Secret is a name and its value. It prints as a placeholder under fmt, slog
-// and JSON.
-type Secret struct {
-	hidden
-	// Name is NAME, category/NAME, project/environment/NAME or
-	// project/environment/category/NAME.
-	Name string
-	// Value has 4 bytes to 256 KiB, since only that can be redacted.
-	Value []byte
-}
-
 func checkName(name string) error {
 	if ref, err := nlp.ParseReference(name); err != nil || ref.Path != name {
 		// The name is not repeated: it may be a value in the wrong place.
@@ -32,7 +21,7 @@ func checkName(name string) error {
 	return nil
 }
 
-func (s *Secret) check() error {
+func checkSecret(s redact.Secret) error {
 	if err := checkName(s.Name); err != nil {
 		return err
 	}
@@ -43,9 +32,9 @@ func (s *Secret) check() error {
 }
 
 // A history is the versions of one secret, oldest first.
-type history []SecretVersion
+type history []SecretRecord
 
-func (h history) latest() *SecretVersion { return &h[len(h)-1] }
+func (h history) latest() *SecretRecord { return &h[len(h)-1] }
 
 // live reports whether the secret has a current value.
 func (h history) live() bool { return len(h) > 0 && !h.latest().Removed }
@@ -57,7 +46,7 @@ func (p *Provider) histories(ctx context.Context, base string) ([]history, error
 		return nil, storeError(err)
 	}
 	var all []history
-	for _, v := range slices.SortedFunc(slices.Values(versions), func(a, b SecretVersion) int {
+	for _, v := range slices.SortedFunc(slices.Values(versions), func(a, b SecretRecord) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Version, b.Version))
 	}) {
 		if n := len(all); n == 0 || all[n-1][0].Name != v.Name {
@@ -77,15 +66,19 @@ func (p *Provider) historyOf(ctx context.Context, name string) (history, error) 
 	return nil, err
 }
 
-// AddSecret stores a copy of a secret. If the name has that value already it
-// does nothing. If it has another, the error is [ErrConflict]: use [Admin.Rotate].
+// AddSecret stores a copy of a secret. Its name is NAME, category/NAME,
+// project/environment/NAME or project/environment/category/NAME. Its value has
+// 4 bytes to 256 KiB, since only that can be redacted.
+//
+// If the name has that value already, AddSecret does nothing. If it has
+// another, the error is [ErrConflict]: use [Admin.Rotate].
 func (a *Admin) AddSecret(ctx context.Context, name string, value []byte) error {
-	return a.AddSecrets(ctx, []Secret{{Name: name, Value: value}})
+	return a.AddSecrets(ctx, []redact.Secret{{Name: name, Value: value}})
 }
 
 // AddSecrets is [Admin.AddSecret] for several, such as those of [ParseSecrets].
 // It stores none unless all are acceptable.
-func (a *Admin) AddSecrets(ctx context.Context, secrets []Secret) error {
+func (a *Admin) AddSecrets(ctx context.Context, secrets []redact.Secret) error {
 	return a.do(ctx, func(ctx context.Context) error { return a.addSecrets(ctx, secrets, false) })
 }
 
@@ -93,14 +86,16 @@ func (a *Admin) AddSecrets(ctx context.Context, secrets []Secret) error {
 // any other, but an action that uses or prints it is an incident, and gets
 // [nlp.ErrHoneypot]. detect.NewHoneypot makes a value.
 func (a *Admin) AddHoneypot(ctx context.Context, name string, value []byte) error {
-	return a.do(ctx, func(ctx context.Context) error { return a.addSecrets(ctx, []Secret{{Name: name, Value: value}}, true) })
+	return a.do(ctx, func(ctx context.Context) error {
+		return a.addSecrets(ctx, []redact.Secret{{Name: name, Value: value}}, true)
+	})
 }
 
-func (a *Admin) addSecrets(ctx context.Context, secrets []Secret, honeypot bool) error {
+func (a *Admin) addSecrets(ctx context.Context, secrets []redact.Secret, honeypot bool) error {
 	p := a.p
 	next := make(map[string]int, len(secrets)) // zero: already stored
 	for _, s := range secrets {
-		if err := s.check(); err != nil {
+		if err := checkSecret(s); err != nil {
 			return err
 		}
 		if _, twice := next[s.Name]; twice {
@@ -114,7 +109,7 @@ func (a *Admin) addSecrets(ctx context.Context, secrets []Secret, honeypot bool)
 	// Once, at the end: each entry would otherwise rebuild the scrubber.
 	defer p.watch.changed()
 	for _, s := range secrets {
-		version := SecretVersion{SecretID: SecretID{s.Name, next[s.Name]}, CreatedAt: p.now(), Honeypot: honeypot}
+		version := SecretRecord{SecretID: SecretID{s.Name, next[s.Name]}, CreatedAt: p.now(), Honeypot: honeypot}
 		if version.Version == 0 {
 			continue
 		}
@@ -132,7 +127,7 @@ func (a *Admin) addSecrets(ctx context.Context, secrets []Secret, honeypot bool)
 func versionDatum(n int) datum { return fixed(nlp.SecretVersion(n).String()) }
 
 // nextVersion returns the number that s is to be stored under, or 0 if it is stored.
-func (p *Provider) nextVersion(ctx context.Context, s Secret, honeypot bool) (int, error) {
+func (p *Provider) nextVersion(ctx context.Context, s redact.Secret, honeypot bool) (int, error) {
 	h, err := p.historyOf(ctx, s.Name)
 	if err != nil || len(h) == 0 {
 		return 1, err
@@ -183,8 +178,8 @@ func errNoSecret(ref string) error {
 }
 
 // Secrets describes every version of every secret, by name and then by version.
-func (a *Admin) Secrets(ctx context.Context) ([]SecretVersion, error) {
-	return administer(ctx, a, func(ctx context.Context) ([]SecretVersion, error) {
+func (a *Admin) Secrets(ctx context.Context) ([]SecretRecord, error) {
+	return administer(ctx, a, func(ctx context.Context) ([]SecretRecord, error) {
 		all, err := a.p.histories(ctx, "")
 		return slices.Concat(all...), err
 	})

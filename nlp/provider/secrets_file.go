@@ -6,6 +6,7 @@ import (
 
 	"github.com/agentproto/agentproto/internal/textfile"
 	"github.com/agentproto/agentproto/nlp"
+	"github.com/agentproto/agentproto/nlp/redact"
 )
 
 const maxSecretsFile = 16 << 20
@@ -22,7 +23,7 @@ const maxSecretsFile = 16 << 20
 // values is an error. Values too short for [Admin.AddSecrets] are returned like
 // any other. The error is [nlp.ErrMalformed]; it gives a line number, and
 // repeats nothing from the file.
-func ParseSecrets(data []byte) ([]Secret, error) {
+func ParseSecrets(data []byte) ([]redact.Secret, error) {
 	if len(data) > maxSecretsFile {
 		return nil, nlp.Errorf(nlp.ErrMalformed, "secrets file: it is larger than 16 MiB")
 	}
@@ -30,7 +31,7 @@ func ParseSecrets(data []byte) ([]Secret, error) {
 	if err != nil {
 		return nil, nlp.Errorf(nlp.ErrMalformed, "secrets file: %v", err)
 	}
-	var secrets []Secret
+	var secrets []redact.Secret
 	index := map[string]int{}
 	for line := 1; len(rest) > 0; {
 		secret, after, fault := parseAssignment(rest)
@@ -64,7 +65,7 @@ func isBlankOrComment(line []byte) bool {
 
 // parseAssignment reads one line, or more if a quote runs on. The Secret is
 // zero for a line that has none.
-func parseAssignment(text []byte) (s Secret, rest []byte, fault string) {
+func parseAssignment(text []byte) (s redact.Secret, rest []byte, fault string) {
 	line, rest, _ := bytes.Cut(text, newline)
 	if isBlankOrComment(line) {
 		return s, rest, ""

@@ -52,11 +52,11 @@ type Store interface {
 	// AddSecret stores a copy of value if version.Version is one more than the
 	// name's highest, removed or not, or is 1 for a new name. Otherwise it
 	// returns [ErrConflict].
-	AddSecret(ctx context.Context, version SecretVersion, value []byte) error
+	AddSecret(ctx context.Context, version SecretRecord, value []byte) error
 	// SecretVersions returns every version, removed or not, of the secrets
 	// whose name ends in the whole segment base (path.Base of the name), or of
 	// all secrets if base is empty, in any order.
-	SecretVersions(ctx context.Context, base string) ([]SecretVersion, error)
+	SecretVersions(ctx context.Context, base string) ([]SecretRecord, error)
 	// SecretValues returns a fresh copy of each value, in the order of ids,
 	// with nil for one that is removed or unknown. The caller wipes them.
 	SecretValues(ctx context.Context, ids []SecretID) ([][]byte, error)

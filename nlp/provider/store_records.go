@@ -26,9 +26,9 @@ type SecretID struct {
 	Version int `json:"version"`
 }
 
-// A SecretVersion describes a version of a secret, without its value. Only
+// A SecretRecord describes a version of a secret, without its value. Only
 // Removed ever changes. Its JSON form holds all of it.
-type SecretVersion struct {
+type SecretRecord struct {
 	SecretID
 	CreatedAt nlp.Time `json:"created_at"`
 	Honeypot  bool     `json:"honeypot,omitzero"`

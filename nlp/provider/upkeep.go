@@ -113,7 +113,7 @@ func (p *Provider) keepCheckpoints() {
 		c, err := p.checkpoint(p.ctx)
 		if p.fault(ignore(err, nlp.ErrAuditIntegrity)); err == nil && c.LastSequence > published {
 			published = c.LastSequence
-			p.emit(Event{Kind: EventCheckpoint, Checkpoint: c})
+			p.emit(Event{Kind: EventCheckpoint, Checkpoint: &c})
 		}
 	}
 }

@@ -62,13 +62,13 @@ func (p *Provider) watched(ctx context.Context) (*scrubber, error) {
 }
 
 func (w *watchList) refresh(ctx context.Context, store Store, most int) (err error) {
-	var versions []SecretVersion
+	var versions []SecretRecord
 	if most > 0 {
 		if versions, err = store.SecretVersions(ctx, ""); err != nil {
 			return err
 		}
-		versions = slices.DeleteFunc(slices.Clone(versions), func(v SecretVersion) bool { return v.Removed })
-		slices.SortFunc(versions, func(a, b SecretVersion) int {
+		versions = slices.DeleteFunc(slices.Clone(versions), func(v SecretRecord) bool { return v.Removed })
+		slices.SortFunc(versions, func(a, b SecretRecord) int {
 			return cmp.Or(b.CreatedAt.Compare(a.CreatedAt.Time), cmp.Compare(a.Name, b.Name), cmp.Compare(b.Version, a.Version))
 		})
 		versions = versions[:min(len(versions), most)]

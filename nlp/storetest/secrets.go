@@ -13,8 +13,8 @@ import (
 	"github.com/agentproto/agentproto/nlp/provider"
 )
 
-func version(name string, n int) provider.SecretVersion {
-	return provider.SecretVersion{
+func version(name string, n int) provider.SecretRecord {
+	return provider.SecretRecord{
 		SecretID: provider.SecretID{Name: name, Version: n}, CreatedAt: epoch, Honeypot: n == 2, RotationID: "r", Reason: "why", GraceEnds: epoch, CleanupAt: epoch,
 	}
 }
@@ -24,7 +24,7 @@ func secrets(t *testing.T, open opener) {
 
 	run("versions follow one another, removed or not", func(t *testing.T, a, b provider.Store) {
 		require.ErrorIs(t, a.RemoveSecret(ctx, version("KEY", 1).SecretID), provider.ErrNotFound)
-		var want []provider.SecretVersion
+		var want []provider.SecretRecord
 		for n := 1; n <= contract.Rounds; n++ {
 			v := version("KEY", n)
 			require.ErrorIs(t, a.AddSecret(ctx, version("KEY", n+1), []byte("value")), provider.ErrConflict)
@@ -41,7 +41,7 @@ func secrets(t *testing.T, open opener) {
 		require.ElementsMatch(t, asJSON(t, want...), asJSON(t, contract.Must(b.SecretVersions(ctx, "KEY"))(t)...))
 	})
 	run("versions are found by the last whole segment", func(t *testing.T, a, b provider.Store) {
-		var all []provider.SecretVersion
+		var all []provider.SecretRecord
 		for _, name := range []string{"A_KEY", "api/A_KEY", "app/prod/api/A_KEY", "AXKEY", "a_key", "AA_KEY", "A_KEY/other"} {
 			all = append(all, version(name, 1))
 			require.NoError(t, a.AddSecret(ctx, version(name, 1), []byte("value")))

@@ -25,6 +25,7 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/nlphttp"
 	"github.com/agentproto/agentproto/nlp/provider"
+	"github.com/agentproto/agentproto/nlp/redact"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -89,7 +90,7 @@ func newSite(t *testing.T, cfg siteConfig) *site {
 	require.NoError(t, err)
 	t.Cleanup(s.finish)
 	s.admin = s.p.Admin("alice")
-	require.NoError(t, s.admin.AddSecrets(t.Context(), []provider.Secret{
+	require.NoError(t, s.admin.AddSecrets(t.Context(), []redact.Secret{
 		{Name: "api/TOKEN", Value: []byte(token)}, {Name: "db/PASSWORD", Value: []byte(password)},
 	}))
 	s.server, err = nlp.NewServer(nlp.ServerConfig{
