@@ -83,18 +83,18 @@ func (c *Client) Notices() <-chan *RotationNotification {
 
 // Do sends any request, and returns a payload of the type that answers it. An
 // error message is returned as an [*Error]. An action that was refused or
-// failed is not an error here: see [ActionResponse.Err]. Any other error means
-// that no reply came, and the request may have been carried out.
+// failed is not an error here: see [ActionResponse.Err]. After [ErrClosed], or
+// an error that is no *Error, no reply came and the request may have been carried out.
 func (c *Client) Do(ctx context.Context, request Payload) (Payload, error) {
 	if isNil(request) || request.MessageType().Reply() == "" {
 		return nil, Errorf(ErrUnknownMessageType, "%T is not a request", request)
 	}
 	if c.ctx.Err() != nil {
-		return nil, ErrClosed
+		return nil, errClosed()
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer context.AfterFunc(c.ctx, func() { cancel(ErrClosed) })()
+	defer context.AfterFunc(c.ctx, func() { cancel(errClosed()) })()
 
 	return c.deliver(ctx, request)
 }

@@ -99,8 +99,21 @@ const (
 	ErrInvalidConstraints Code = "NL-EX05"
 )
 
+// Faults of the program that uses this module. They are never sent or received.
+const (
+	ErrConfig Code = "invalid configuration" // a config or an argument that cannot be used
+	ErrClosed Code = "closed"                // use after Close
+)
+
+func (c Code) local() bool { return c == ErrConfig || c == ErrClosed }
+
 // Error returns the code and what it means.
-func (c Code) Error() string { return "nlp: " + c.label() + ": " + c.info().text }
+func (c Code) Error() string {
+	if c.local() {
+		return "nlp: " + string(c)
+	}
+	return "nlp: " + c.label() + ": " + c.info().text
+}
 
 // HTTPStatus returns the status that goes with the code: 500 if it is unknown.
 func (c Code) HTTPStatus() int { return c.info().status }

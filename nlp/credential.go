@@ -7,11 +7,13 @@ import (
 	"github.com/agentproto/agentproto/internal/redacted"
 )
 
+type hidden = redacted.Value
+
 // A Credential is an API key, a bearer token or a binding key. It prints as a
 // placeholder under fmt, slog and JSON; only [Message.Encode] and
 // [Credential.Reveal] give its value. The zero Credential is empty.
 type Credential struct {
-	redacted.Value
+	hidden
 	// A pointer, so that fmt shows an address where it reaches a Credential
 	// through an unexported field and cannot call its methods.
 	value *string

@@ -11,13 +11,6 @@ import (
 	"unicode"
 )
 
-var (
-	// ErrConfig is matched by the error for a config that cannot be used.
-	ErrConfig = errors.New("nlp: invalid configuration")
-	// ErrClosed is matched by the error for any use after Close.
-	ErrClosed = errors.New("nlp: closed")
-)
-
 // An Error is the error object of §6.2, and the payload of an error message.
 // Everything in it but Err and Remote goes to the peer, so it must hold no secret.
 type Error struct {
@@ -69,7 +62,11 @@ func (e *Error) RetryAfter() time.Duration {
 
 func (e *Error) Error() string {
 	s := e.Code.Error()
-	if e.Detail != "" {
+	switch {
+	case e.Detail == "":
+	case e.Code.local():
+		s += ": " + printable(e.Detail)
+	default:
 		s = "nlp: " + e.Code.label() + ": " + printable(e.Detail)
 	}
 	if e.Err != nil {
@@ -89,7 +86,12 @@ func (e *Error) Unwrap() []error {
 // MessageType returns [TypeError].
 func (*Error) MessageType() MessageType { return TypeError }
 
-func (e *Error) validate() error { return required("error.code", string(e.Code)) }
+func (e *Error) validate() error {
+	if e.Code.local() {
+		return Errorf(ErrMalformed, "%s is not a code of the protocol", string(e.Code))
+	}
+	return required("error.code", string(e.Code))
+}
 
 type errorJSON struct {
 	Code       string                     `json:"code"`
@@ -188,5 +190,13 @@ func printable(s string) string {
 }
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrConfig, fmt.Sprintf(format, args...))
+	return Errorf(ErrConfig, format, args...)
+}
+
+func errClosed() error { return &Error{Code: ErrClosed} }
+
+// refusalIn returns the error of the protocol that err holds, if it holds one.
+func refusalIn(err error) (*Error, bool) {
+	e, ok := errors.AsType[*Error](err)
+	return e, ok && !e.Code.local()
 }

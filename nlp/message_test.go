@@ -191,6 +191,24 @@ func TestErrors(t *testing.T) {
 		require.NotContains(t, text, "\x1b")
 		require.Less(t, len(text), 600)
 	})
+	t.Run("local codes stay local", func(t *testing.T) {
+		_, config := nlp.NewClient(nlp.ClientConfig{})
+		require.EqualError(t, config, "nlp: invalid configuration: set ClientConfig.Transport")
+		pipe := nlp.Pipe(nil, nlp.Peer{})
+		require.NoError(t, pipe.Close())
+		_, closed := pipe.RoundTrip(t.Context(), nil)
+		for code, err := range map[nlp.Code]error{nlp.ErrConfig: config, nlp.ErrClosed: closed} {
+			require.ErrorIs(t, err, code)
+			var e *nlp.Error
+			require.ErrorAs(t, err, &e)
+			require.Equal(t, code, e.Code)
+			require.Equal(t, nlp.ErrInternal, nlp.AsError(err).Code, "a peer is not told")
+
+			sent := strings.Replace(encode(t, nlp.NewMessage(nlp.AsError(err), time.Now())), string(nlp.ErrInternal), string(code), 1)
+			_, err = nlp.ParseMessage([]byte(sent))
+			require.ErrorIs(t, err, nlp.ErrMalformed, "a peer cannot claim it")
+		}
+	})
 	t.Run("retry after", func(t *testing.T) {
 		for raw, want := range map[string]time.Duration{"15": 15 * time.Second, "-1": 0, `"soon"`: 0, "1e300": 24 * time.Hour} {
 			require.Equal(t, want, (&nlp.Error{Fields: map[string]json.RawMessage{"retry_after_seconds": []byte(raw)}}).RetryAfter(), raw)

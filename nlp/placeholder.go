@@ -8,7 +8,6 @@ import (
 const (
 	openPlaceholder  = "{{nl:"
 	closePlaceholder = "}}"
-	escapedOpen      = "{{" + openPlaceholder
 
 	maxReferenceLength = 512
 )
@@ -165,9 +164,6 @@ func (r Reference) String() string {
 	return r.Name() + "@" + r.Version.String()
 }
 
-// Placeholder returns the reference inside {{nl:...}}.
-func (r Reference) Placeholder() string { return openPlaceholder + r.String() + closePlaceholder }
-
 // A Segment is a piece of a template: literal Text, or a placeholder if Ref is set.
 type Segment struct {
 	Text string
@@ -211,10 +207,4 @@ func ParseTemplate(template string) ([]Segment, error) {
 		segments = append(segments, Segment{Ref: &ref})
 		template = rest
 	}
-}
-
-// EscapeTemplate returns a template that stands for exactly text, with no
-// placeholders. It does no shell quoting.
-func EscapeTemplate(text string) string {
-	return strings.ReplaceAll(text, openPlaceholder, escapedOpen)
 }

@@ -72,7 +72,7 @@ func FuzzParseTemplate(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		escaped, err := nlp.ParseTemplate(nlp.EscapeTemplate(text))
+		escaped, err := nlp.ParseTemplate(strings.ReplaceAll(text, "{{nl:", "{{{{nl:"))
 		require.NoError(t, err)
 		if text != "" {
 			require.Equal(t, []nlp.Segment{{Text: text}}, escaped)
@@ -83,7 +83,7 @@ func FuzzParseTemplate(f *testing.F) {
 		}
 		for _, s := range segments {
 			if s.Ref != nil {
-				again, err := nlp.ParseReference(s.Ref.Placeholder())
+				again, err := nlp.ParseReference("{{nl:" + s.Ref.String() + "}}")
 				require.NoError(t, err)
 				require.Equal(t, *s.Ref, again)
 			}

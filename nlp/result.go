@@ -34,16 +34,14 @@ type ActionResponse struct {
 	SecretsValidated []string `json:"secrets_validated,omitempty"`
 	GrantRefs        []string `json:"grant_refs,omitempty"`
 	AuditRef         string   `json:"audit_ref"`
-	Timing           Timing   `json:"timing,omitzero"`
-}
-
-// Timing says when an action passed each stage.
-type Timing struct {
-	ReceivedAt  Time  `json:"received_at,omitzero"`
-	ResolvedAt  Time  `json:"resolved_at,omitzero"`
-	ExecutedAt  Time  `json:"executed_at,omitzero"`
-	CompletedAt Time  `json:"completed_at,omitzero"`
-	TotalMS     int64 `json:"total_ms"`
+	// Timing says when the action passed each stage.
+	Timing struct {
+		ReceivedAt  Time  `json:"received_at,omitzero"`
+		ResolvedAt  Time  `json:"resolved_at,omitzero"`
+		ExecutedAt  Time  `json:"executed_at,omitzero"`
+		CompletedAt Time  `json:"completed_at,omitzero"`
+		TotalMS     int64 `json:"total_ms"`
+	} `json:"timing,omitzero"`
 }
 
 // Err returns nil for an action that succeeded or passed its dry run, and

@@ -41,7 +41,7 @@ func (c *Client) deliver(ctx context.Context, request Payload) (Payload, error) 
 			return reply, nil
 		}
 		if c.ctx.Err() != nil {
-			return nil, ErrClosed
+			return nil, errClosed()
 		}
 		d.note(err, m.Timestamp.Time, first.Timestamp.Add(patience(request)))
 		wait, again := c.retryDelay(err, m.Version, d.failures)
@@ -62,7 +62,7 @@ func (c *Client) deliver(ctx context.Context, request Payload) (Payload, error) 
 // note records the failure of the attempt made at sent. Until overdue, word
 // that an earlier attempt is still running is no failure.
 func (d *delivery) note(err error, sent, overdue time.Time) {
-	e, answered := errors.AsType[*Error](err)
+	e, answered := refusalIn(err)
 	running := answered && string(e.Fields["reason"]) == `"`+reasonInProgress+`"`
 	if !running || sent.After(overdue) {
 		d.failures++
@@ -84,7 +84,7 @@ func unsent(err error) bool {
 
 // unanswered returns the error for a request in doubt, and otherwise nil.
 func (d *delivery) unanswered() error {
-	if e, ok := errors.AsType[*Error](d.doubt); ok {
+	if e, ok := refusalIn(d.doubt); ok {
 		return fmt.Errorf("nlp: no reply came, and the request may yet be carried out: %s", printable(e.Detail))
 	}
 	if d.doubt != nil {
@@ -112,7 +112,7 @@ func patience(p Payload) time.Duration {
 
 // retryDelay says whether to send a request again after err, and when.
 func (c *Client) retryDelay(err error, sentVersion string, failures int) (time.Duration, bool) {
-	e, ok := errors.AsType[*Error](err)
+	e, ok := refusalIn(err)
 	switch {
 	case !ok:
 		wait := 50 * time.Millisecond << min(failures, 7)

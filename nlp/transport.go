@@ -42,7 +42,7 @@ type pipe struct {
 
 func (p *pipe) RoundTrip(ctx context.Context, request *Message) (*Message, error) {
 	if p.ctx.Err() != nil {
-		return nil, ErrClosed
+		return nil, errClosed()
 	}
 	if p.server == nil {
 		return nil, configError("Pipe needs a Server")
@@ -52,7 +52,7 @@ func (p *pipe) RoundTrip(ctx context.Context, request *Message) (*Message, error
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer context.AfterFunc(p.ctx, func() { cancel(ErrClosed) })()
+	defer context.AfterFunc(p.ctx, func() { cancel(errClosed()) })()
 
 	request, err := overWire(request)
 	if err != nil {

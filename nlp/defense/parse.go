@@ -11,7 +11,6 @@ import (
 
 	"github.com/agentproto/agentproto/internal/strictjson"
 	"github.com/agentproto/agentproto/internal/textfile"
-	"github.com/agentproto/agentproto/nlp"
 )
 
 // ParsePolicy reads and checks a policy of up to 1 MiB of JSON, in UTF-8 or
@@ -32,7 +31,7 @@ func decodePolicy(data []byte) (p Policy, err error) {
 		return p, configError("the policy is larger than 1 MiB")
 	}
 	if data, err = textfile.Decode(data); err != nil {
-		return p, fmt.Errorf("%w: defense: %w", nlp.ErrConfig, err)
+		return p, unusable(err)
 	}
 	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
 		return p, configError(`the policy must be a JSON object, such as {"rules": []}`)
@@ -42,7 +41,7 @@ func decodePolicy(data []byte) (p Policy, err error) {
 		if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 			err = fmt.Errorf("line %d: %w", 1+bytes.Count(data[:min(syntax.ByteOffset, int64(len(data)))], []byte("\n")), err)
 		}
-		return p, fmt.Errorf("%w: defense: %w", nlp.ErrConfig, err)
+		return p, unusable(err)
 	}
 	p = file.Policy
 	for _, r := range file.Rules {

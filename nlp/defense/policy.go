@@ -151,5 +151,10 @@ func (set *ruleSet) changeFrom(old *ruleSet, by string) Change {
 }
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: defense: %s", nlp.ErrConfig, fmt.Sprintf(format, args...))
+	return nlp.Errorf(nlp.ErrConfig, "defense: %s", fmt.Sprintf(format, args...))
+}
+
+// unusable is the error for a policy that cannot be read.
+func unusable(cause error) error {
+	return &nlp.Error{Code: nlp.ErrConfig, Detail: "defense", Err: cause}
 }

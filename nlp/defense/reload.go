@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-
-	"github.com/agentproto/agentproto/nlp"
 )
 
 // A Change is a new policy, by the IDs of its rules and entries. The allowlist
@@ -59,7 +57,7 @@ func load(name string) *loaded {
 func readFile(name string) (data []byte, err error) {
 	defer func() {
 		if err != nil {
-			data, err = nil, fmt.Errorf("%w: defense: %w", nlp.ErrConfig, err)
+			data, err = nil, unusable(err)
 		}
 	}()
 	// Opening a pipe would wait for a writer.

@@ -94,7 +94,7 @@ func (c *Config) complete() error {
 func positive(v float64) bool { return v > 0 && !math.IsInf(v, 0) }
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: detect: %s", nlp.ErrConfig, fmt.Sprintf(format, args...))
+	return nlp.Errorf(nlp.ErrConfig, "detect: %s", fmt.Sprintf(format, args...))
 }
 
 func unavailable(err error) error {

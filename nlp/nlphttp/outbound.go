@@ -17,8 +17,10 @@ import (
 )
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", nlp.ErrConfig, fmt.Sprintf(format, args...))
+	return nlp.Errorf(nlp.ErrConfig, format, args...)
 }
+
+func errClosed() error { return &nlp.Error{Code: nlp.ErrClosed} }
 
 // parseURL reads a URL that is safe to send to. Its errors do not repeat the
 // URL, which may hold a token.

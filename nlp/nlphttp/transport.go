@@ -96,7 +96,7 @@ func (t *Transport) Close() error {
 // RoundTrip implements [nlp.Transport].
 func (t *Transport) RoundTrip(ctx context.Context, m *nlp.Message) (reply *nlp.Message, err error) {
 	if t.ctx.Err() != nil {
-		return nil, nlp.ErrClosed
+		return nil, errClosed()
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -110,7 +110,7 @@ func (t *Transport) RoundTrip(ctx context.Context, m *nlp.Message) (reply *nlp.M
 	if t.ctx.Err() != nil {
 		t.sender.close() // this call's connection was busy when Close looked
 		if err != nil {
-			return nil, nlp.ErrClosed
+			return nil, errClosed()
 		}
 	}
 	if err == nil && errors.Is(reply.Err(), nlp.ErrVersionMismatch) {

@@ -81,11 +81,11 @@ func NewWebhookSender(cfg WebhookSenderConfig) (*WebhookSender, error) {
 // the same message ID: 1, 2, 4, 8 and 16 seconds later, or as Retry-After asks.
 func (w *WebhookSender) Notify(ctx context.Context, notice *nlp.RotationNotification) error {
 	if w.ctx.Err() != nil {
-		return nlp.ErrClosed
+		return errClosed()
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer context.AfterFunc(w.ctx, func() { cancel(nlp.ErrClosed) })()
+	defer context.AfterFunc(w.ctx, func() { cancel(errClosed()) })()
 
 	m := nlp.NewMessage(notice, w.cfg.Now())
 	for attempt := 1; ; attempt++ {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -50,8 +49,10 @@ type Limits struct {
 const defaultMessageTimeout = 30 * time.Second
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", nlp.ErrConfig, fmt.Sprintf(format, args...))
+	return nlp.Errorf(nlp.ErrConfig, format, args...)
 }
+
+func errClosed() error { return &nlp.Error{Code: nlp.ErrClosed} }
 
 func (c Config) withDefaults() (Config, error) {
 	l := c.Limits

@@ -138,10 +138,10 @@ func (s *session) refuse(request *nlp.Message, err error) { s.send(s.Server.Refu
 
 // run calls f, and gives the connection a last few seconds once ctx has ended.
 func (s *session) run(ctx context.Context, f func() error) error {
-	defer s.hangUp(nlp.ErrClosed)
+	defer s.hangUp(errClosed())
 	defer context.AfterFunc(ctx, func() {
 		pause(s.link, lastWords)
-		s.hangUp(nlp.ErrClosed)
+		s.hangUp(errClosed())
 	})()
 	return f()
 }
@@ -170,7 +170,7 @@ func (s *session) runSocket(ctx context.Context, agents *tally) error {
 			}
 			err = nlp.Errorf(nlp.ErrUnavailable, "this agent already has %d connections", agents.most).With("retry_after_seconds", 1)
 		}
-		if _, ok := errors.AsType[*nlp.Error](err); ok {
+		if isRefusal(err) {
 			s.refuse(m, err)
 		}
 		return err
@@ -202,6 +202,12 @@ func (s *session) readHandshake(ctx context.Context) (*nlp.Message, *nlp.Caller,
 	s.peer.Credential, s.peer.Agent = handshake.Credential, handshake.AgentRef
 	admission, err := s.Server.Admit(ctx, s.peer, nlp.TypeHandshake)
 	return m, admission.Caller, err
+}
+
+// isRefusal reports whether err is one to tell the peer.
+func isRefusal(err error) bool {
+	e, ok := errors.AsType[*nlp.Error](err)
+	return ok && e.Code != nlp.ErrClosed
 }
 
 // parse returns an *nlp.Error for a bad message, and any other error if the input has ended.
@@ -279,7 +285,7 @@ func (s *session) serveRequests(ctx context.Context) error {
 		case l := <-s.lines:
 			asked = false
 			m, err := s.parse(l, nlp.MaxMessageBytes)
-			if _, refused := errors.AsType[*nlp.Error](err); err != nil && !refused {
+			if err != nil && !isRefusal(err) {
 				if errors.Is(err, io.EOF) {
 					return nil
 				}

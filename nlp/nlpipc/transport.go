@@ -127,7 +127,7 @@ func (t *Transport) dial(ctx context.Context, cfg DialConfig) (*link, error) {
 
 // adopt makes l end when t is closed.
 func (t *Transport) adopt(l *link) *link {
-	stop := context.AfterFunc(t.ctx, func() { l.fail(nlp.ErrClosed) })
+	stop := context.AfterFunc(t.ctx, func() { l.fail(errClosed()) })
 	context.AfterFunc(l.ctx, func() {
 		stop()
 		if t.redial == nil {
@@ -140,7 +140,7 @@ func (t *Transport) adopt(l *link) *link {
 // link returns a connection, made anew if the last has ended and that can be done.
 func (t *Transport) link(ctx context.Context) (*link, error) {
 	if t.ctx.Err() != nil {
-		return nil, nlp.ErrClosed
+		return nil, errClosed()
 	}
 	select {
 	case l := <-t.current:
@@ -166,7 +166,10 @@ func (t *Transport) RoundTrip(ctx context.Context, m *nlp.Message) (*nlp.Message
 	}
 	reply, err := l.roundTrip(ctx, m)
 	if err != nil && t.redial == nil && l.ctx.Err() != nil && !errors.Is(err, nlp.ErrClosed) {
-		err = fmt.Errorf("%w: %w", nlp.ErrClosed, err)
+		if _, refused := errors.AsType[*nlp.Error](err); refused {
+			return nil, fmt.Errorf("%w: %w", nlp.ErrClosed, err) // errors.As finds why the provider left
+		}
+		return nil, &nlp.Error{Code: nlp.ErrClosed, Err: err}
 	}
 	return reply, err
 }

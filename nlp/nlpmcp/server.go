@@ -16,7 +16,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"log/slog"
 	"time"
 
@@ -54,7 +53,7 @@ func NewServer(cfg Config) (*mcp.Server, error) {
 // AddTools adds the NL tools to an MCP server that has others.
 func AddTools(server *mcp.Server, cfg Config) error {
 	if server == nil || cfg.Client == nil {
-		return fmt.Errorf("%w: give an MCP server, and set Config.Client", nlp.ErrConfig)
+		return nlp.Errorf(nlp.ErrConfig, "give an MCP server, and set Config.Client")
 	}
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	for _, t := range tools() {
@@ -95,7 +94,7 @@ func (cfg Config) call(ctx context.Context, t tool, arguments []byte) (nlp.Paylo
 // refusal returns err as the model may see it. A provider's own error goes
 // through whatever its code; anything else is a failure to reach the provider.
 func (cfg Config) refusal(t tool, err error) *nlp.Error {
-	if e, ok := errors.AsType[*nlp.Error](err); ok {
+	if e, ok := errors.AsType[*nlp.Error](err); ok && e.Code != nlp.ErrClosed && e.Code != nlp.ErrConfig {
 		if e.Code == nlp.ErrMalformed && e.Resolution == "" && e.Detail != "" {
 			// The code's own advice is about envelopes, which the model does not write.
 			return invalid("%s", e.Detail)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto"
 	"encoding/json"
-	"fmt"
 	"log/slog"
 	"net/http"
 	"time"
@@ -174,5 +173,5 @@ func (l Limits) withDefaults() (Limits, error) {
 }
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", nlp.ErrConfig, fmt.Sprintf(format, args...))
+	return nlp.Errorf(nlp.ErrConfig, format, args...)
 }

@@ -7,7 +7,6 @@ package runner
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"os"
 	"sync"
@@ -114,7 +113,7 @@ func (r *Runner) enter() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.closing.Err() != nil {
-		return nlp.ErrClosed
+		return &nlp.Error{Code: nlp.ErrClosed}
 	}
 	r.running.Add(1)
 	return nil
@@ -139,7 +138,7 @@ func (r *Runner) RemoveFiles(owner string) { r.files.removeOwner(owner) }
 func (r *Runner) Close() error { return r.closeAll() }
 
 func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", nlp.ErrConfig, fmt.Sprintf(format, args...))
+	return nlp.Errorf(nlp.ErrConfig, format, args...)
 }
 
 func isolationError(detail string, cause error) error {

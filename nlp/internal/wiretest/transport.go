@@ -33,4 +33,5 @@ func CheckTransport(t *testing.T, b *Backend, client *nlp.Client) {
 	require.NoError(t, client.Close())
 	_, err = client.Execute(t.Context(), Exec("late"))
 	require.ErrorIs(t, err, nlp.ErrClosed)
+	require.ErrorAs(t, err, new(*nlp.Error))
 }
