@@ -2,7 +2,6 @@ package recovery
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"net/http"
 	"sync"
@@ -21,6 +20,7 @@ const Prefix = "/federation/recovery/"
 const (
 	routeMandates    = "mandates"
 	routeRevocations = "revocations"
+	routeRecords     = "records"
 )
 
 // maxQueued is how many pieces of news may wait for one peer.
@@ -84,8 +84,9 @@ type peer struct {
 	url   string // ends with Prefix
 	queue chan news
 
-	syncing chan struct{} // held during a sync; guards last
+	syncing chan struct{} // held during a sync; guards the rest
 	last    cursor
+	retry   *cursor // before the first entry that failed for a passing reason
 }
 
 // news is one record on its way to a route.
@@ -158,53 +159,11 @@ func (f *Federation) Revoke(ctx context.Context, r *Revocation) error {
 	if err := f.checkOpen(); err != nil {
 		return err
 	}
+	if err := r.Verify(); err != nil {
+		return err
+	}
 	if _, err := f.revoke(ctx, r, nil); err != nil {
 		return err
 	}
 	return f.broadcast(ctx, routeRevocations, r)
-}
-
-// admit applies AcceptPrincipal to a principal that has no record here.
-func (f *Federation) admit(ctx context.Context, principal pap.DID) error {
-	if _, err := f.set.record(ctx, principal); !errors.Is(err, ErrNotFound) {
-		return err
-	}
-	ok, err := f.accept(ctx, principal)
-	if err == nil && !ok {
-		return fault.New(pap.ErrUntrusted, "13.5.6", "this node keeps no records for %s", principal)
-	}
-	return fault.Wrap(pap.ErrUnavailable, "deciding on the principal", err)
-}
-
-// revoke reports whether r was news. admit, if set, runs once r has verified.
-func (f *Federation) revoke(ctx context.Context, r *Revocation, admit func(context.Context, pap.DID) error) (bool, error) {
-	if err := r.Verify(); err != nil {
-		return false, err
-	}
-	if admit != nil {
-		if err := admit(ctx, r.OldPrincipal); err != nil {
-			return false, err
-		}
-	}
-	if done, err := f.set.Revoked(ctx, r.OldPrincipal); err == nil && !done {
-		f.refresh(ctx, r.OldPrincipal)
-	}
-	return f.set.revoke(ctx, r, true)
-}
-
-// refresh registers the latest mandate that a peer has for the principal, so
-// that dismissed notaries cannot act at a node that missed their dismissal. A
-// peer that is down must not hold up a revocation, so failures do not count.
-func (f *Federation) refresh(ctx context.Context, principal pap.DID) {
-	_ = f.eachPeer(func(p *peer) error {
-		body, err := f.call(ctx, http.MethodGet, p.url+routeMandates+"/"+string(principal), nil, MaxSize)
-		if err != nil {
-			return err
-		}
-		m, err := ParseMandate(body)
-		if err != nil || m.Principal != principal {
-			return err
-		}
-		return f.set.Register(ctx, m)
-	})
 }

@@ -6,13 +6,16 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
+	"time"
 
 	"github.com/agentproto/agentproto/internal/strictjson"
 	"github.com/agentproto/agentproto/pap"
-	"github.com/agentproto/agentproto/pap/internal/document"
 	"github.com/agentproto/agentproto/pap/internal/fault"
 	"github.com/agentproto/agentproto/pap/internal/web"
 )
+
+// storeTimeout is how long a posted record may take, besides the wait for peers.
+const storeTimeout = 30 * time.Second
 
 // ServeHTTP answers these routes under [Prefix], with JSON:
 //
@@ -20,6 +23,7 @@ import (
 //	GET  mandates/{did}       the principal's mandate
 //	POST revocations          a [Revocation] to apply
 //	GET  revocations?after=N  the next revocations, in the order they were applied
+//	GET  records/{did}        the principal's mandate, or once revoked its revocation
 func (f *Federation) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err := f.checkOpen(); err != nil {
 		f.gate.Refuse(w, http.StatusServiceUnavailable, err)
@@ -31,17 +35,24 @@ func (f *Federation) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (f *Federation) routes() *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("POST "+Prefix+routeMandates, f.post(f.takeMandate))
-	mux.Handle("POST "+Prefix+routeRevocations, f.post(f.takeRevocation))
+	mux.Handle("POST "+Prefix+routeRevocations, f.post(func(ctx context.Context, data []byte) error {
+		return f.takeRevocation(ctx, data, nil)
+	}))
 	mux.Handle("GET "+Prefix+routeMandates+"/{did}", f.get(f.getMandate))
+	mux.Handle("GET "+Prefix+routeRecords+"/{did}", f.get(f.getRecord))
 	mux.Handle("GET "+Prefix+routeRevocations, f.get(f.getRevocations))
 	mux.Handle("/", f.get(func(*http.Request) ([]byte, error) { return nil, fault.New(ErrNotFound, "", "no such route") }))
 	return mux
 }
 
+// post finishes with a record although its sender has gone: hanging up must
+// neither cut a check short nor lose a revocation.
 func (f *Federation) post(take func(context.Context, []byte) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if body, ok := f.gate.ReadPost(w, r, web.JSON, MaxSize); ok {
-			f.answer(w, []byte("{}"), take(r.Context(), body))
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), f.gate.Timeout+storeTimeout)
+			defer cancel()
+			f.answer(w, []byte("{}"), take(ctx, body))
 		}
 	}
 }
@@ -70,40 +81,17 @@ func (f *Federation) answer(w http.ResponseWriter, body []byte, err error) {
 	}
 }
 
-func (f *Federation) takeMandate(ctx context.Context, data []byte) error {
-	m, err := document.Decode[Mandate](mandateName, data, MaxSize)
-	if err != nil {
-		return err
-	}
-	if err := m.Verify(); err != nil {
-		return err
-	}
-	if err := f.admit(ctx, m.Principal); err != nil {
-		return err
-	}
-	if fresh, err := f.set.register(ctx, m); !fresh {
-		return err
-	}
-	return f.spread(routeMandates, m)
-}
-
-func (f *Federation) takeRevocation(ctx context.Context, data []byte) error {
-	r, err := document.Decode[Revocation](revocationName, data, MaxSize)
-	if err != nil {
-		return err
-	}
-	if fresh, err := f.revoke(ctx, r, f.admit); !fresh {
-		return err
-	}
-	return f.spread(routeRevocations, r)
-}
-
 func (f *Federation) getMandate(r *http.Request) ([]byte, error) {
 	m, err := f.set.Mandate(r.Context(), pap.DID(r.PathValue("did")))
 	if err != nil {
 		return nil, err
 	}
 	return m.MarshalJSON()
+}
+
+func (f *Federation) getRecord(r *http.Request) ([]byte, error) {
+	record, err := f.set.record(r.Context(), pap.DID(r.PathValue("did")))
+	return record.Data, err
 }
 
 func (f *Federation) getRevocations(r *http.Request) ([]byte, error) {

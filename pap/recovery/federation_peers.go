@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -42,7 +43,8 @@ func (e entry) cursor() cursor { return cursor{e.Position, canon.Hash(e.Revocati
 
 // Sync fetches the revocations that this node missed, up to about 2,000 a peer.
 // Call it at start and then periodically. A record that does not hold is
-// reported to OnEvent and skipped. The error names the peers that failed.
+// reported to OnEvent and skipped. The error names the peers that failed, or
+// that have a record which could not be stored; a later Sync tries that again.
 func (f *Federation) Sync(ctx context.Context) error {
 	if err := f.checkOpen(); err != nil {
 		return err
@@ -54,52 +56,64 @@ func (f *Federation) Sync(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		for range maxPages {
-			if more, err := f.syncPage(ctx, p); err != nil || !more {
-				return err
-			}
-		}
-		return nil
+		return f.syncPeer(ctx, p)
 	}))
 }
 
-// syncPage reads the last entry again with what follows it. If that entry has
+// syncPeer reads on past an entry that it cannot apply yet, which must not hide
+// the later ones. Once at the end, it goes back there for the next time.
+func (f *Federation) syncPeer(ctx context.Context, p *peer) error {
+	var postponed error
+	for range maxPages {
+		entries, more, err := f.nextPage(ctx, p)
+		if err != nil {
+			return err
+		}
+		for _, e := range entries {
+			if e.Position <= p.last.position {
+				return fault.New(pap.ErrMalformed, "", "the revocations are out of order")
+			}
+			if err := f.takeRevocation(ctx, e.Revocation, p); errors.Is(err, pap.ErrUnavailable) || errors.Is(err, pap.ErrNotYet) {
+				postponed, p.retry = cmp.Or(postponed, err), cmp.Or(p.retry, new(p.last))
+			} else if err != nil {
+				f.gate.Report(err)
+			}
+			p.last = e.cursor()
+		}
+		if !more {
+			if p.retry != nil {
+				p.last, p.retry = *p.retry, nil
+			}
+			break
+		}
+	}
+	return postponed
+}
+
+// nextPage reads the last entry again with what follows it. If that entry has
 // changed, the peer has lost its store, and the sync starts over.
-func (f *Federation) syncPage(ctx context.Context, p *peer) (more bool, err error) {
+func (f *Federation) nextPage(ctx context.Context, p *peer) (entries []entry, more bool, err error) {
 	const limit = (pageSize + 1) * MaxSize
 	after := strconv.FormatInt(max(p.last.position-1, 0), 10)
 	body, err := f.call(ctx, http.MethodGet, p.url+routeRevocations+"?after="+after, nil, limit)
 	if err != nil {
-		return false, err
+		return nil, false, err
 	}
 	got, err := document.Decode[page]("page of revocations", body, limit)
 	if err != nil {
-		return false, err
+		return nil, false, err
 	}
-	entries := got.Revocations
-	if len(entries) > pageSize {
-		return false, fault.New(pap.ErrLimit, "", "a page has more than %d revocations", pageSize)
+	entries, more = got.Revocations, len(got.Revocations) == pageSize
+	switch {
+	case len(entries) > pageSize:
+		return nil, false, fault.New(pap.ErrLimit, "", "a page has more than %d revocations", pageSize)
+	case p.last.position == 0:
+		return entries, more, nil
+	case len(entries) == 0 || entries[0].cursor() != p.last:
+		p.last, p.retry = cursor{}, nil
+		return nil, true, nil
 	}
-	if p.last.position > 0 {
-		if len(entries) == 0 || entries[0].cursor() != p.last {
-			p.last = cursor{}
-			return true, nil
-		}
-		entries = entries[1:]
-	}
-	for _, e := range entries {
-		if e.Position <= p.last.position {
-			return false, fault.New(pap.ErrMalformed, "", "the revocations are out of order")
-		}
-		// What failed for a passing reason is fetched again next time.
-		if err := f.takeRevocation(ctx, e.Revocation); errors.Is(err, pap.ErrUnavailable) || errors.Is(err, pap.ErrNotYet) {
-			return false, err
-		} else if err != nil {
-			f.gate.Report(err)
-		}
-		p.last = e.cursor()
-	}
-	return len(got.Revocations) == pageSize, nil
+	return entries[1:], more, nil
 }
 
 func (f *Federation) broadcast(ctx context.Context, route string, record json.Marshaler) error {

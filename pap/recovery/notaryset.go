@@ -47,7 +47,10 @@ func (s *NotarySet) Register(ctx context.Context, m *Mandate) error {
 // first revocation of a DID stands: the same successor again does nothing, and
 // another one is a [pap.ErrRevoked].
 func (s *NotarySet) Revoke(ctx context.Context, r *Revocation) error {
-	_, err := s.revoke(ctx, r, false)
+	if err := r.Verify(); err != nil {
+		return err
+	}
+	_, err := s.revoke(ctx, r, nil)
 	return err
 }
 
@@ -128,12 +131,9 @@ func (s *NotarySet) register(ctx context.Context, m *Mandate) (bool, error) {
 	return false, nil
 }
 
-// revoke reports whether r was news. With adopt it first registers the mandate
-// in the proof, for a node that was away when the mandate went round.
-func (s *NotarySet) revoke(ctx context.Context, r *Revocation, adopt bool) (bool, error) {
-	if err := r.Verify(); err != nil {
-		return false, err
-	}
+// revoke reports whether r, which has verified, was news. catchUp, if set, may
+// register mandates just before r is held to the latest.
+func (s *NotarySet) revoke(ctx context.Context, r *Revocation, catchUp func() error) (bool, error) {
 	switch done, err := s.Revoked(ctx, r.OldPrincipal); {
 	case err != nil:
 		return false, err
@@ -147,9 +147,9 @@ func (s *NotarySet) revoke(ctx context.Context, r *Revocation, adopt bool) (bool
 	if err != nil {
 		return false, err
 	}
-	if adopt {
+	if catchUp != nil {
 		// ErrRevoked here is a race with the same revocation from another peer.
-		if _, err := s.register(ctx, &r.Proof.Mandate); err != nil && !errors.Is(err, pap.ErrRevoked) {
+		if err := catchUp(); err != nil && !errors.Is(err, pap.ErrRevoked) {
 			return false, err
 		}
 	}
