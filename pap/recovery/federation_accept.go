@@ -25,7 +25,7 @@ func (f *Federation) takeMandate(ctx context.Context, data []byte) error {
 	if fresh, err := f.set.register(ctx, m); !fresh {
 		return err
 	}
-	return f.spread(routeMandates, m)
+	return f.spread(routeMandates, m, nil)
 }
 
 // takeRevocation has a source if the revocation was fetched from a peer.
@@ -43,7 +43,7 @@ func (f *Federation) takeRevocation(ctx context.Context, data []byte, source *pe
 	if fresh, err := f.revoke(ctx, r, source); !fresh {
 		return err
 	}
-	return f.spread(routeRevocations, r)
+	return f.spread(routeRevocations, r, source)
 }
 
 // admit applies AcceptPrincipal to a principal that has no record here.

@@ -127,13 +127,16 @@ func (f *Federation) broadcast(ctx context.Context, route string, record json.Ma
 	}))
 }
 
-// spread queues a record for every peer, and waits for none.
-func (f *Federation) spread(route string, record json.Marshaler) error {
+// spread queues a record for every peer but its source, and waits for none.
+func (f *Federation) spread(route string, record json.Marshaler, source *peer) error {
 	body, err := record.MarshalJSON()
 	if err != nil {
 		return err
 	}
 	for _, p := range f.peers {
+		if p == source {
+			continue
+		}
 		select {
 		case p.queue <- news{route, body}:
 		default:

@@ -125,9 +125,7 @@ func TestSyncDoesNotAskItsSourceTwice(t *testing.T) {
 	fed, set := federate(t, nil, 0, paptest.Serve(t, tap))
 	require.NoError(t, fed.Sync(t.Context()))
 	require.True(t, revoked(set, "principal"))
-	for _, x := range tap.Seen() {
-		require.Equal(t, recovery.Prefix+"revocations", x.Path)
-	}
+	require.Len(t, tap.Seen(), 1)
 }
 
 func TestMandateCanBeQueriedUntilItIsUsed(t *testing.T) {
