@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+	"unsafe"
 
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
@@ -44,6 +45,27 @@ func TestSet(t *testing.T) {
 	require.ErrorIs(t, s.Use("a", t1, t0), ErrReplayed)
 	require.NoError(t, s.Use("b", t2, t1))
 	require.ErrorIs(t, s.Use("a", t1, t0), ErrReplayed, "a caller whose clock lags must not revive a purged value")
+}
+
+// setBack returns what time.Now gives a moment after now, if the wall clock was
+// set back by d meanwhile. Package time has no way to make such a value.
+func setBack(t *testing.T, now time.Time, d time.Duration) time.Time {
+	then := now.Add(-d)
+	(*struct {
+		wall      uint64
+		monotonic time.Duration
+	})(unsafe.Pointer(&then)).monotonic += d + time.Second
+	require.True(t, then.After(now) && then.Round(0).Equal(now.Add(-d)))
+	return then
+}
+
+func TestSetSurvivesAWallClockSetBack(t *testing.T) {
+	s, now := NewSet(10), time.Now()
+	expires := now.Round(0).Add(time.Minute)
+	require.NoError(t, s.Use("a", expires, now))
+	later := now.Add(2 * time.Minute)
+	require.NoError(t, s.Use("b", later.Add(time.Hour), later))
+	require.ErrorIs(t, s.Use("a", expires, setBack(t, later, 2*time.Minute)), ErrReplayed)
 }
 
 func TestSetAdmitsOneOfMany(t *testing.T) {

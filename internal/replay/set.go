@@ -33,6 +33,9 @@ func NewSet(limit int) *Set {
 // Set can then no longer tell. A full Set returns ErrFull.
 func (s *Set) Use(value string, deadline, now time.Time) error {
 	key := sha256.Sum256([]byte(value))
+	// Deadlines come from the wall clock. By monotonic readings, a wall clock that
+	// is set back would seem to advance, and so revive what was purged.
+	deadline, now = deadline.Round(0), now.Round(0)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if now.After(s.latest) {
