@@ -77,8 +77,25 @@ func (c *Config) fill(ep *npamp.Endpoint) error {
 	if c.TLS = c.TLS.Clone(); c.TLS == nil {
 		c.TLS = &tls.Config{InsecureSkipVerify: true, SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true}
 	}
-	c.TLS.MinVersion, c.TLS.NextProtos = tls.VersionTLS13, ep.Protocols()
+	restrictTLS(c.TLS, ep.Protocols())
 	return nil
+}
+
+// restrictTLS sets the version and ALPN names of cfg, and of each configuration
+// that it chooses for a client.
+func restrictTLS(cfg *tls.Config, protocols []string) {
+	cfg.MinVersion, cfg.NextProtos = tls.VersionTLS13, protocols
+	choose := cfg.GetConfigForClient
+	if choose == nil {
+		return
+	}
+	cfg.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		chosen, err := choose(hello)
+		if chosen = chosen.Clone(); chosen != nil {
+			restrictTLS(chosen, protocols)
+		}
+		return chosen, err
+	}
 }
 
 // ensureCertificate gives a listener's TLS a certificate, unless it has one.

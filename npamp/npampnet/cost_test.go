@@ -29,6 +29,8 @@ func TestNoAllocationPerFrame(t *testing.T) {
 	require.NoError(t, err)
 	in, err := server.AcceptStream(t.Context())
 	require.NoError(t, err)
+	_, err = client.Ping(t.Context()) // or the first credit would derive Control's keys
+	require.NoError(t, err)
 
 	for name, ends := range map[string][2]pipeEnd{
 		"message": {associationEnd(t.Context(), client), associationEnd(t.Context(), server)},

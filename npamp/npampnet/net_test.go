@@ -273,6 +273,10 @@ func TestCallersTLSIsHonoured(t *testing.T) {
 		serving.TLS, dialling.TLS = testcert.Configs(t)
 		dial(t, listen(t, s, serving), c, dialling)
 
+		choosing := network
+		choosing.TLS = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return serving.TLS, nil }}
+		dial(t, listen(t, s, choosing), c, dialling)
+
 		_, err := npampnet.Dial(bounded(t), listen(t, s, network).Addr().String(), c, dialling)
 		var unverified *tls.CertificateVerificationError
 		require.ErrorAs(t, err, &unverified)
