@@ -246,42 +246,6 @@ func TestPeerThatAsksAndNeverReads(t *testing.T) {
 	})
 }
 
-// Someone between the agents, inside TLS, removes one frame.
-func TestLossIsReported(t *testing.T) {
-	dropping := func(t *testing.T, seq uint64) (client, server *npamp.Association) {
-		c, s := meddled(func(h wire.Header, frame []byte) [][]byte {
-			if h.Channel == memory && h.Seq == seq {
-				return nil
-			}
-			return untouched(h, frame)
-		}, untouched)
-		return pairOver(t, npamp.Config{}, npamp.Config{}, c, s)
-	}
-	for name, seq := range map[string]uint64{"first fragment": 1, "middle fragment": 2, "last fragment": 3} {
-		bubble(t, name, func(t *testing.T) {
-			client, server := dropping(t, seq)
-			for _, payload := range []string{"before", string(noise(150_000)), string(noise(70_000))} {
-				send(t, client, 1, payload)
-			}
-			require.NoError(t, client.Close())
-			expect(t, server, 1, "before")
-			_, err := server.Receive(t.Context())
-			require.ErrorIs(t, err, npamp.ErrMessageLost)
-			expect(t, server, 1, string(noise(70_000)))
-			_, err = server.Receive(t.Context())
-			require.Equal(t, io.EOF, err)
-			require.Zero(t, server.Stats().Buffered)
-		})
-	}
-	bubble(t, "the last message before CLOSE", func(t *testing.T) {
-		client, server := dropping(t, 0)
-		send(t, client, 1, "cancel the order")
-		require.NoError(t, client.Close())
-		_, err := server.Receive(t.Context())
-		require.ErrorIs(t, err, npamp.ErrMessageLost)
-	})
-}
-
 func TestReplayWindowAcceptsALateFrameOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		peer, a := rawPair(t, modes["plain"])

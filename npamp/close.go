@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	wire "github.com/agentproto/agentproto/internal/npampwire"
@@ -17,8 +18,10 @@ const lingerTime = 2 * time.Second
 // of the close can still be received.
 //
 // Close returns nil if either side closed cleanly, and otherwise what ended the
-// association. Only a peer that is known to answer (see State.Extended) confirms
-// delivery: for any other, nil means that everything was written.
+// association. For the side that closed first, nil means that the peer has every
+// message, and ErrCloseIncomplete that it may not. That takes a peer which is
+// known to answer (see State.Extended): with any other, nil means that everything
+// was written.
 func (a *Association) Close() error {
 	s := &a.sender
 	s.mu.Lock()
@@ -26,7 +29,7 @@ func (a *Association) Close() error {
 	if first {
 		s.refuse(&Error{Code: ErrClosed})
 		a.hangUpAfter(a.endpoint.cfg.Limits.CloseTimeout, &Error{Code: ErrCloseIncomplete})
-		for s.paused() && !s.finished { // frames that await the ratchet go first
+		for (s.paused() || s.owesStreamEnd()) && !s.finished { // frames that wait go first
 			s.changed.Wait(&s.mu, nil)
 		}
 		if !s.finished {
@@ -44,10 +47,19 @@ func (a *Association) Close() error {
 	return a.failure()
 }
 
+// owesStreamEnd reports whether the end of a stream still awaits credit.
+func (s *sender) owesStreamEnd() bool {
+	return slices.ContainsFunc(s.deferred, func(f deferredFrame) bool {
+		return f.channel.id == ChannelStream && f.frameType == wire.TypeStreamClose
+	})
+}
+
+var errAborted = errors.New("aborted")
+
 // Abort ends the association at once, without a word to the peer. Messages not
-// yet written are lost. It does not wait: see Done.
+// yet written are lost, so Close then returns ErrClosed. It does not wait: see Done.
 func (a *Association) Abort() {
-	err := &Error{Code: ErrClosed, Detail: "aborted"}
+	err := &Error{Code: ErrClosed, Err: errAborted}
 	a.receiver.mu.Lock()
 	defer a.receiver.mu.Unlock()
 	a.end(err)
@@ -70,7 +82,7 @@ func (a *Association) Err() error {
 }
 
 func (a *Association) failure() error {
-	if err := a.Err(); typed(err).Code != ErrClosed {
+	if err := a.Err(); typed(err).Code != ErrClosed || errors.Is(err, errAborted) {
 		return err
 	}
 	return nil
@@ -110,22 +122,25 @@ func (a *Association) fail(cause error) {
 		return
 	}
 	code, detail := err.alert()
-	s.finish(wire.TypeError, wire.AppendError(nil, code, detail), true)
+	s.finishAtOnce(wire.AppendError(nil, code, detail))
 	a.hangUpAfter(lingerTime, err)
 }
 
-// finish seals the last frame. The caller holds s.mu.
+// finish seals the last frame, behind all others. The caller holds s.mu.
 func (s *sender) finish(frameType uint16, body []byte, halfClose bool) {
-	if frameType == wire.TypeError {
-		for i := range s.channels[1:] {
-			s.channels[1+i].queue.Reset()
-		}
-		s.ready &= 1
-		s.seal(s.control(), wire.Header{Type: frameType}, body, nil)
-	} else {
-		s.sealBoundary(frameType, body)
-	}
+	s.sealBoundary(frameType, body)
 	s.finished, s.halfClose = true, halfClose
+	s.changed.Broadcast()
+}
+
+// finishAtOnce seals an ERROR in place of what waits outside Control.
+func (s *sender) finishAtOnce(body []byte) {
+	for i := range s.channels[1:] {
+		s.channels[1+i].queue.Reset()
+	}
+	s.ready &= 1
+	s.seal(s.control(), wire.Header{Type: wire.TypeError}, body, nil)
+	s.finished, s.halfClose = true, true
 	s.changed.Broadcast()
 }
 
@@ -137,7 +152,11 @@ func (r *receiver) handleClose(body []byte) error {
 	a.end(&Error{Code: ErrClosed, Remote: true})
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.halfClose { // if both sides close at once, each answers the other
+	switch { // if both sides close at once, each answers the other
+	case s.halfClose:
+	case r.incomplete && a.state.Extended: // CLOSE_ACK would confirm delivery
+		s.finish(wire.TypeError, wire.AppendError(nil, uint8(ErrCloseIncomplete), "frames were removed on the way"), true)
+	default:
 		s.finish(wire.TypeCloseAck, nil, true)
 	}
 	// The closer hangs up, because only it knows that the answer has arrived.

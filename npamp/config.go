@@ -68,7 +68,8 @@ type Config struct {
 // Rotation says how often keys change.
 type Rotation struct {
 	// KeyAge, KeyFrames and KeyBytes bound the use of a channel's key. Zero is
-	// the profile's bound, which is also the most. KeyFrames is at least 2.
+	// the profile's bound, which is also the most. KeyFrames is at least 4, and
+	// KeyBytes 64: the answer to a key update uses a key too.
 	KeyAge    time.Duration
 	KeyFrames uint64
 	KeyBytes  uint64
@@ -79,6 +80,8 @@ type Rotation struct {
 	Ratchet time.Duration
 	Rekey   time.Duration
 }
+
+const minKeyFrames, minKeyBytes = 4, 64
 
 // keyBounds is draft -02's table, but for Standard's 2^40 bytes: 2^36 keeps
 // AES-GCM well inside its usage limit.
@@ -147,6 +150,7 @@ func (c *Config) fill() error {
 		c.Channels = slices.Compact(c.Channels)
 	}
 	c.Compress = slices.Clone(c.Compress)
+	bounds := c.Rotation.within(keyBounds[Standard])
 	switch {
 	case len(c.Identity.list()) == 0:
 		return errorf(ErrConfig, "set Config.Identity, from GenerateIdentity, ParseIdentity or NewIdentity")
@@ -158,8 +162,8 @@ func (c *Config) fill() error {
 		return errorf(ErrConfig, "Config.Profile and MaxProfile must be profiles, in that order")
 	case len(c.Channels) > maxChannels:
 		return errorf(ErrConfig, "Config.Channels has more than %d channels", maxChannels)
-	case c.Rotation.KeyAge < 0 || c.Rotation.KeyFrames == 1:
-		return errorf(ErrConfig, "Rotation.KeyAge must not be negative, nor KeyFrames 1")
+	case bounds.KeyAge < 0 || bounds.KeyFrames < minKeyFrames || bounds.KeyBytes < minKeyBytes:
+		return errorf(ErrConfig, "Rotation.KeyAge must not be negative, nor KeyFrames below %d, nor KeyBytes below %d", minKeyFrames, minKeyBytes)
 	}
 	for _, channel := range slices.Concat(c.Channels, c.Compress) {
 		if !channel.usable() {

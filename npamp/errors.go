@@ -22,7 +22,7 @@ const (
 	ErrUnknownCriticalTLV  = Code(wire.UnknownCriticalTLV)  // an extension that must be understood
 	ErrHandshakeTimeout    = Code(wire.HandshakeTimeout)    // Limits.HandshakeTimeout passed
 	ErrDowngradeDetected   = Code(wire.DowngradeDetected)   // a profile or algorithm below the minimum, or not offered
-	ErrCloseIncomplete     = Code(wire.CloseIncomplete)     // Limits.CloseTimeout passed, and messages may be lost
+	ErrCloseIncomplete     = Code(wire.CloseIncomplete)     // messages may be lost: Limits.CloseTimeout passed, or the peer missed frames
 	ErrKeyUpdateOutOfOrder = Code(wire.KeyUpdateOutOfOrder) // a key update that skips an epoch
 	ErrFlowControl         = Code(wire.FlowControlError)    // more data than was granted
 )

@@ -37,7 +37,7 @@ func (e *Endpoint) emit(event Event) {
 	switch {
 	case event.Kind == EventDropped: // one for each frame, at a rate that a stranger may set
 		level = slog.LevelDebug
-	case event.Err != nil && !errors.Is(event.Err, ErrTransport):
+	case event.Err != nil && !errors.Is(event.Err, ErrTransport) && !errors.Is(event.Err, ErrClosed):
 		level = slog.LevelWarn
 	}
 	e.cfg.Logger.Log(context.Background(), level, "npamp: "+string(event.Kind), "peer", event.Peer, "remote", event.RemoteAddr, "error", event.Err)

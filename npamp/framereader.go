@@ -11,11 +11,11 @@ import (
 // A frameReader cuts a byte stream into frames. It holds a large buffer only
 // while part of a frame lies in it, so an idle one is small.
 type frameReader struct {
-	r     io.Reader
-	lane  bool
-	heard *atomic.Bool // if not nil, set whenever bytes arrive
-	chunk *buffer.Chunk
-	start int // of the next frame in chunk
+	r        io.Reader
+	lane     bool
+	arriving *atomic.Bool // if not nil, set whenever bytes arrive
+	chunk    *buffer.Chunk
+	start    int // of the next frame in chunk
 }
 
 // header returns the next frame's header, and leaves it to take.
@@ -59,8 +59,8 @@ func (f *frameReader) fill(n int) error {
 		if err != nil && len(b)-f.start < n {
 			return &Error{Code: ErrTransport, Err: unexpectedEOF(err)}
 		}
-		if f.heard != nil {
-			f.heard.Store(true)
+		if f.arriving != nil {
+			f.arriving.Store(true)
 		}
 	}
 	return nil

@@ -67,24 +67,6 @@ func (r *receiver) pop(index int, buf []byte) (record, []byte) {
 	return rec, buf
 }
 
-// noteLoss reports missing frames at their place among a channel's messages.
-func (r *receiver) noteLoss(index int) {
-	r.discardPartial(index)
-	if !r.inboxes[index].lastLost {
-		r.push(index, record{lost: true})
-	}
-	if r.a.state.Channels[index] == ChannelStream {
-		r.loseStreams()
-	}
-}
-
-func (r *receiver) discardPartial(index int) {
-	in := &r.inboxes[index]
-	r.releaseMessage(index, in.unwhole.cost)
-	in.partial.Reset()
-	in.unwhole, in.discarded = record{}, true
-}
-
 func (r *receiver) handleMessage(f *opened) error {
 	in := &r.inboxes[f.index]
 	// A message may start with any credit left, or one larger than the window

@@ -32,9 +32,9 @@ type Message struct {
 
 // Send queues a message, whole or not at all, and does not keep its payload. It
 // waits while the peer's buffer or the channel's queue is full. Messages arrive
-// once each, and in order within a channel.
+// once each, and in order within a channel, unless Receive reports ErrMessageLost.
 //
-// A nil error does not say that the message has arrived; one from Close does.
+// A nil error does not say that the message has arrived: see [Association.Close].
 func (a *Association) Send(ctx context.Context, m Message) error {
 	i, err := a.index(m.Channel)
 	if err != nil {
@@ -109,7 +109,8 @@ func (s *sender) sealMessage(c *outChannel, h wire.Header, body []byte) {
 // Messages that arrived before the association ended are still returned. After
 // them comes io.EOF if the peer closed cleanly, and otherwise what ended it.
 // ErrMessageLost is not final: it stands in the place of frames that someone
-// between the agents removed or damaged.
+// between the agents removed, damaged or delayed. Where their channel is unknown,
+// each channel reports it.
 func (a *Association) Receive(ctx context.Context, channels ...Channel) (Message, error) {
 	return a.ReceiveInto(ctx, nil, channels...)
 }
@@ -134,7 +135,7 @@ func (a *Association) ReceiveInto(ctx context.Context, buf []byte, channels ...C
 	m := Message{Channel: a.state.Channels[i], Type: rec.frameType, Payload: payload, Urgent: rec.flags&wire.FlagURG != 0}
 	switch {
 	case rec.lost:
-		return Message{Channel: m.Channel}, errorf(ErrMessageLost, "frames are missing on channel %v", m.Channel)
+		return Message{Channel: m.Channel}, errorf(ErrMessageLost, "frames of channel %v may be missing", m.Channel)
 	case rec.flags&wire.FlagCOMP != 0:
 		if m.Payload, err = inflate(payload, a.receiver.limits.MessageSize); err != nil {
 			a.fail(err)
@@ -159,9 +160,6 @@ func (r *receiver) next(ctx context.Context, wanted channelSet, buf []byte) (ind
 			index = r.rota.next(r.ready&wanted, 0)
 			rec, payload = r.pop(index, buf)
 			return index, rec, payload, nil
-		case r.lost:
-			r.lost = r.err != nil // at the end, every receiver learns of it
-			return 0, rec, nil, errorf(ErrMessageLost, "frames are missing on some channel")
 		case r.err != nil && r.err.Code == ErrClosed && r.err.Remote:
 			return 0, rec, nil, io.EOF
 		case r.err != nil:

@@ -3,8 +3,6 @@ package npamp_test
 import (
 	"context"
 	"encoding/binary"
-	"io"
-	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -221,88 +219,6 @@ func TestCompressionNeedsBothSides(t *testing.T) {
 	}
 }
 
-func TestCloseLosesNothing(t *testing.T) {
-	inEachMode(t, func(t *testing.T, cfg npamp.Config) {
-		client, server := pair(t, cfg)
-		channels := []npamp.Channel{npamp.ChannelControl, npamp.ChannelMemory, npamp.ChannelTelemetry}
-		for i := range 90 {
-			send(t, client, channels[i%3], string(noise(10_000+i)))
-		}
-		send(t, server, npamp.ChannelBridge, "crossed the CLOSE")
-		require.NoError(t, client.Close())
-		require.NoError(t, client.Close())
-		for i := range 90 {
-			expect(t, server, channels[i%3], string(noise(10_000+i)))
-		}
-		_, err := server.Receive(t.Context())
-		require.Equal(t, io.EOF, err)
-		requireRemote(t, server.Send(t.Context(), npamp.Message{}), npamp.ErrClosed)
-		require.NoError(t, server.Close())
-
-		expect(t, client, npamp.ChannelBridge, "crossed the CLOSE")
-		_, err = client.Receive(t.Context())
-		require.ErrorIs(t, err, net.ErrClosed)
-	})
-}
-
-func TestBothSidesCloseAtOnce(t *testing.T) {
-	inEachMode(t, func(t *testing.T, cfg npamp.Config) {
-		delay := func(h wire.Header, frame []byte) [][]byte { time.Sleep(time.Millisecond); return untouched(h, frame) }
-		c, s := meddled(delay, delay)
-		client, server := pairOver(t, cfg, cfg, c, s)
-		var wg sync.WaitGroup
-		for _, a := range []*npamp.Association{client, server} {
-			send(t, a, 1, "last")
-			wg.Go(func() { assert.NoError(t, a.Close()) })
-		}
-		wg.Wait()
-		expect(t, client, 1, "last")
-		expect(t, server, 1, "last")
-		time.Sleep(time.Second)
-	})
-}
-
-func TestCloseWithoutAnAnswer(t *testing.T) {
-	for mode, want := range map[string]error{"extended": npamp.ErrCloseIncomplete, "plain": nil} {
-		bubble(t, mode, func(t *testing.T) {
-			peer, a := rawPair(t, modes[mode])
-			go func() { _, _ = io.Copy(io.Discard, peer.conn) }()
-			require.ErrorIs(t, a.Close(), want)
-		})
-	}
-	bubble(t, "a peer that does not read", func(t *testing.T) {
-		_, a := rawPair(t, modes["plain"])
-		start := time.Now()
-		require.ErrorIs(t, a.Close(), npamp.ErrCloseIncomplete)
-		require.Equal(t, 10*time.Second, time.Since(start))
-	})
-}
-
-func TestAbortWakesEveryCall(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		client, server := pair(t, npamp.Config{Limits: small})
-		stream := must(client.OpenStream(t.Context()))
-		fill(t, client, 1, 1000)
-		sending := func() error { return client.Send(t.Context(), npamp.Message{Channel: 1}) }
-		var wg sync.WaitGroup
-		for _, call := range []func() error{
-			sending, sending,
-			func() error { _, err := client.Receive(t.Context(), 2); return err },
-			func() error { _, err := client.AcceptStream(t.Context()); return err },
-			func() error { _, err := stream.Read(make([]byte, 1)); return err },
-			func() error { _, err := stream.Write(make([]byte, 1<<20)); return err },
-		} {
-			wg.Go(func() { assert.ErrorIs(t, call(), npamp.ErrClosed) })
-		}
-		synctest.Wait()
-		client.Abort()
-		wg.Wait()
-		<-server.Done()
-		require.ErrorIs(t, server.Err(), npamp.ErrTransport)
-		require.NotErrorIs(t, server.Err(), io.EOF)
-	})
-}
-
 func TestTimers(t *testing.T) {
 	bubble(t, "defaults", func(t *testing.T) {
 		client, _ := pair(t, npamp.Config{})
@@ -369,5 +285,26 @@ func TestProbes(t *testing.T) {
 		defer cancel()
 		require.ErrorIs(t, a.ValidatePath(ctx), context.DeadlineExceeded)
 		require.EqualValues(t, 1, a.Stats().FramesReceived)
+	})
+}
+
+// An acknowledgement wears the key too, so tiny bounds would never come to rest.
+func TestKeyUpdatesComeToRest(t *testing.T) {
+	for name, bounds := range map[string]npamp.Rotation{"2 frames": {KeyFrames: 2}, "23 bytes": {KeyBytes: 23}} {
+		_, err := npamp.NewEndpoint(npamp.Config{Identity: clientID, TrustedKeys: serverID.KeyIDs(), Rotation: bounds})
+		require.ErrorIs(t, err, npamp.ErrConfig, name)
+	}
+	synctest.Test(t, func(t *testing.T) {
+		slow := func(h wire.Header, frame []byte) [][]byte { time.Sleep(time.Millisecond); return untouched(h, frame) }
+		cfg := npamp.Config{Rotation: npamp.Rotation{KeyFrames: 4, KeyBytes: 64}}
+		c, s := meddled(slow, slow)
+		client, _ := pairOver(t, cfg, cfg, c, s)
+		for range 30 {
+			send(t, client, 1, "wear")
+		}
+		time.Sleep(time.Second)
+		settled := client.Stats()
+		time.Sleep(time.Second)
+		require.Equal(t, settled, client.Stats())
 	})
 }

@@ -2,7 +2,6 @@ package npamp
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"slices"
 	"sync"
@@ -20,11 +19,12 @@ type receiver struct {
 	a          *Association
 	limits     *Limits
 	compressed channelSet
-	heard      atomic.Bool  // bytes have arrived since the last look
+	arriving   atomic.Bool  // since the last look, bytes have come that may prove authentic
 	assembling atomic.Int64 // bytes set aside for large frames on lanes
 
 	mu      sync.Mutex
 	stats   Stats
+	looked  uint64      // stats.FramesReceived at the last look for life
 	err     *Error      // what ended the association
 	changed wait.Signal // anything but a message or a stream's data
 	dropped *Error      // set by unexpected, for the reader to report
@@ -35,11 +35,11 @@ type receiver struct {
 	arrived  wait.Signal
 	buffered int  // the cost of all that the inboxes hold
 	stalled  bool // the reader waits for Receive
-	lost     bool // frames are missing, on an unknown channel
+	credit   credit
 
-	frames uint64 // outside Control, for FENCE
-	fence  uint64 // what the reader of Control waits for frames to reach
-	credit credit
+	frames     uint64 // outside Control
+	fence      uint64 // the peer's count of them, as of its last FENCE
+	incomplete bool   // a loss has been reported
 
 	probes  probes
 	rekey   rekey
@@ -75,7 +75,9 @@ func (r *receiver) wakeAll() {
 func (r *receiver) alive() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.heard.Swap(false) || r.stalled
+	heard := r.looked != r.stats.FramesReceived
+	r.looked = r.stats.FramesReceived
+	return r.arriving.Swap(false) || heard || r.stalled
 }
 
 // await waits until done reports true. The caller holds r.mu.
@@ -95,7 +97,8 @@ func (a *Association) acceptLanes() {
 	for range maxChannels - 1 {
 		lane, err := a.lanes.AcceptLane(a.ctx)
 		if err != nil {
-			return // the reader of Control reports it
+			a.transportFailed(err) // the reader of Control may be held by a FENCE
+			return
 		}
 		a.workers.Go(func() {
 			if err := a.read(&frameReader{r: lane, lane: true}); !errors.Is(err, ErrTransport) {
@@ -111,7 +114,7 @@ func (a *Association) acceptLanes() {
 func (a *Association) read(frames *frameReader) error {
 	defer frames.release()
 	r := &a.receiver
-	frames.heard = &r.heard
+	frames.arriving = &r.arriving
 	onTransport := !frames.lane
 	for {
 		h, err := frames.header()
@@ -126,6 +129,7 @@ func (a *Association) read(frames *frameReader) error {
 		var drop *Error
 		switch {
 		case wire.IsGREASE(h.Channel): // section 8.3
+			r.arriving.Store(false)
 			continue
 		case a.lanes != nil && onTransport != (h.Channel == wire.ChannelControl):
 			drop = dropChannel
@@ -170,6 +174,7 @@ func (r *receiver) takeFrame(frames *frameReader, h wire.Header) ([]byte, error)
 }
 
 func (r *receiver) count(drop *Error) {
+	r.arriving.Store(false)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch drop {
@@ -217,7 +222,7 @@ func (r *receiver) handle(f *opened) (drop *Error, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.err != nil {
-		if f.Type == wire.TypeCloseAck { // both sides closed at once
+		if f.Type == wire.TypeCloseAck || f.Type == wire.TypeError { // both sides closed at once
 			a.hangUp(r.err)
 		}
 		return nil, nil
@@ -225,12 +230,10 @@ func (r *receiver) handle(f *opened) (drop *Error, err error) {
 	r.stats.FramesReceived++
 	r.stats.BytesReceived += wire.HeaderSize + uint64(f.Length)
 	if f.skipped > 0 {
-		r.noteLoss(f.index)
+		r.noteGap(f.index)
 	}
 	if f.index > 0 {
-		if r.frames += uint64(1 + f.skipped); r.fence > 0 && r.frames >= r.fence {
-			r.changed.Broadcast()
-		}
+		r.countFrame(f)
 		if r.credit.received += uint64(f.Length); a.complete && r.credit.received > r.credit.granted {
 			return nil, errorf(ErrFlowControl, "the association's credit is exceeded")
 		}
@@ -279,23 +282,4 @@ func (r *receiver) dispatch(f *opened) error {
 		return r.handleFence(f.body)
 	}
 	return r.unexpected("frame has an unknown type")
-}
-
-// handleFence holds back Control until the frames that were sent before it on
-// other channels have arrived. On one stream they have, unless they are lost.
-func (r *receiver) handleFence(body []byte) error {
-	if len(body) != 8 {
-		return errorf(ErrMalformed, "FENCE has %d bytes", len(body))
-	}
-	count := binary.BigEndian.Uint64(body)
-	if r.a.lanes == nil {
-		if r.frames < count {
-			r.frames, r.lost = count, true
-			r.wakeAll()
-		}
-		return nil
-	}
-	r.fence = count
-	defer func() { r.fence = 0 }()
-	return r.await(r.a.ctx, func() bool { return r.frames >= count })
 }

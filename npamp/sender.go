@@ -189,6 +189,7 @@ func (s *sender) resume() {
 		s.deferred, s.deferredBytes, f.channel.backlog = s.deferred[1:], s.deferredBytes-size, f.channel.backlog+size
 		s.sealOwn(f.channel, f.frameType, f.body)
 	}
+	s.changed.Broadcast()
 	s.wakeSenders()
 }
 

@@ -92,7 +92,7 @@ func (r *receiver) reset(s *Stream, code ResetCode) {
 func (r *receiver) loseStreams() {
 	for id, s := range r.streams.byID {
 		f := resetFrame(id, ResetState)
-		r.detach(s, errorf(ErrMessageLost, "frames are missing on channel Stream"), &f)
+		r.detach(s, errorf(ErrMessageLost, "frames of channel Stream may be missing"), &f)
 	}
 }
 
