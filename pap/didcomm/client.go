@@ -99,6 +99,11 @@ func (c *conn) Send(ctx context.Context, e *pap.Envelope) error {
 	if err := m.checkTransported(isEarly(e.Payload.Type), c.cfg.Now()); err != nil {
 		return err
 	}
+	// Whatever ends TLS has now seen the session DID, and can encrypt to it, or
+	// have the agent do so. Refusals may be unsigned, but it lacks the session ID.
+	if e.Payload.Type != pap.TypeTokenPresentation && m.Envelope.SessionID != e.SessionID {
+		return fault.New(ErrProtection, "14.9.2", "the reply does not name the session, so it may not be the agent's")
+	}
 	c.reply = m.Envelope
 	return nil
 }

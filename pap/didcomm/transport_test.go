@@ -6,9 +6,12 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/internal/jose"
@@ -112,6 +115,40 @@ func TestWhatEndsTLSCannotSpeakForTheAgent(t *testing.T) {
 		_, err := paptest.Initiator(t, pap.InitiatorConfig{}).Run(t.Context(), newClient(s, didcomm.ClientConfig{}), paptest.Request())
 		require.ErrorIs(t, err, want)
 		require.NotErrorIs(t, err, pap.ErrDoubleSpend)
+	}
+}
+
+// Whatever ends TLS reads the session DIDs in each header after the token's, and
+// so can encrypt to the initiator.
+func TestWhatEndsTLSCannotForgeARefusal(t *testing.T) {
+	byProxy := func(e *pap.Envelope) ([]byte, error) {
+		e.Sender = did("proxy")
+		return didcomm.Authcrypt(e, agreement("proxy"))
+	}
+	byAgent := func(e *pap.Envelope) ([]byte, error) {
+		token := paptest.NewScript(t).Token()
+		token.Sender = e.Recipient // the agent refuses this, to the initiator
+		return paptest.Post(t, paptest.Serve(t, newHandler(t)), "/", papjose.TypeEncrypted, must(didcomm.Anoncrypt(token))).Body, nil
+	}
+	for phase := int32(2); phase <= 5; phase++ {
+		for name, pack := range map[string]func(*pap.Envelope) ([]byte, error){"anoncrypt": didcomm.Anoncrypt, "authcrypt": byProxy, "reflected": byAgent} {
+			agent := newHandler(t)
+			var requests atomic.Int32
+			s := paptest.ServeTLS(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				if requests.Add(1) != phase {
+					agent.ServeHTTP(w, r)
+					return
+				}
+				initiator, _, _ := strings.Cut(must(papjose.ParseJWE(must(io.ReadAll(r.Body)))).Sender, "#")
+				w.Header().Set("Content-Type", papjose.TypeEncrypted)
+				_, _ = w.Write(must(pack(&pap.Envelope{
+					ID: "e", Sender: did("agent"), Recipient: pap.DID(initiator), Timestamp: time.Now(), Payload: pap.ErrorMessage(pap.ErrDoubleSpend),
+				})))
+			}))
+			_, err := paptest.Initiator(t, pap.InitiatorConfig{}).Run(t.Context(), newClient(s, didcomm.ClientConfig{}), paptest.Request())
+			assert.ErrorIs(t, err, didcomm.ErrProtection, "%s in phase %d", name, phase)
+			assert.NotErrorIs(t, err, pap.ErrDoubleSpend, "%s in phase %d", name, phase)
+		}
 	}
 }
 
