@@ -43,7 +43,8 @@ type Key struct {
 type GatewayConfig struct {
 	// Handler gets the decapsulated requests: the agent's paphttp handler, with
 	// its routes at the root. Their RemoteAddr is the relay's, so set its limits
-	// for a relay. The gateway reaches nothing else. Required.
+	// for a relay. Of the client's fields it gets Accept, Content-Type and Date.
+	// The gateway reaches nothing else. Required.
 	Handler http.Handler
 	// Keys are accepted all, and the first is published, so rotate by putting a
 	// new one first. Required.
@@ -153,9 +154,16 @@ func (g *Gateway) answer(outer *http.Request, data []byte, exchange *papobliviou
 	if r.Header.Get("Expect") != "" {
 		return g.refusal(http.StatusExpectationFailed, fault.New(pap.ErrMalformed, "", "an oblivious request cannot have an Expect field"))
 	}
+	// A copy is refused before its date is, which would invite the client to retry.
+	now := g.now()
+	enc := exchange.Enc()
+	if err := g.recent.Use(string(enc[:]), now.Add(2*dateWindow+time.Second), now); errors.Is(err, replay.ErrFull) {
+		return g.refusal(http.StatusServiceUnavailable, fault.New(pap.ErrBusy, "16.5", "the gateway remembers too many requests"))
+	} else if err != nil {
+		return g.refusal(http.StatusBadRequest, fault.New(pap.ErrReplay, "16.4", "the request was sent before"))
+	}
 	// The date bounds how long a request must be remembered. One with none is
 	// taken, and past that time only PAP's nonces and phases refuse it again.
-	now := g.now()
 	if text := r.Header.Get("Date"); text != "" {
 		if date, err := http.ParseTime(text); err != nil || now.Sub(date).Abs() > dateWindow {
 			g.gate.Report(fault.New(pap.ErrExpired, "", "a request's date is more than %v from now", dateWindow))
@@ -163,12 +171,6 @@ func (g *Gateway) answer(outer *http.Request, data []byte, exchange *papobliviou
 				{Name: "content-type", Value: typeProblem}, {Name: "cache-control", Value: "no-store"}, {Name: "date", Value: now.UTC().Format(http.TimeFormat)},
 			}}}
 		}
-	}
-	enc := exchange.Enc()
-	if err := g.recent.Use(string(enc[:]), now.Add(2*dateWindow+time.Second), now); errors.Is(err, replay.ErrFull) {
-		return g.refusal(http.StatusServiceUnavailable, fault.New(pap.ErrBusy, "16.5", "the gateway remembers too many requests"))
-	} else if err != nil {
-		return g.refusal(http.StatusBadRequest, fault.New(pap.ErrReplay, "16.4", "the request was sent before"))
 	}
 	w := &recorder{header: http.Header{}}
 	g.handler.ServeHTTP(w, r)

@@ -3,8 +3,10 @@ package papohttp_test
 import (
 	"bytes"
 	"encoding/base64"
+	"io"
 	"net/http"
 	"net/http/httptest"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -49,12 +51,46 @@ func TestReplayedRequestRunsOnce(t *testing.T) {
 	send := seal(t, g, request("/", dated(now.Add(time.Minute))))
 	require.Equal(t, http.StatusOK, send().Status)
 	require.Equal(t, pap.ErrReplay, must(pap.ParseMessage(send().Content)).Code)
-	for range 200 {
+	for range 120 {
 		now = now.Add(time.Second)
-		require.Equal(t, http.StatusBadRequest, send().Status)
+		require.Equal(t, pap.ErrReplay, must(pap.ParseMessage(send().Content)).Code)
 	}
+	now = now.Add(2 * time.Second)
 	require.Contains(t, string(send().Content), "http-problem-types#date")
 	require.Len(t, tap.Seen(), 1)
+
+	// The earliest goes stale at once, and its copy is still called a copy.
+	send = seal(t, g, request("/", dated(now.Add(-time.Minute))))
+	require.Equal(t, http.StatusOK, send().Status)
+	now = now.Add(time.Second)
+	require.Contains(t, string(send().Content), pap.ErrReplay)
+}
+
+// A relay delivers a request, and hands the client the answer to a stale copy.
+// If that blamed the date, the client would send the request anew.
+func TestRelayCannotMakeTheClientRepeatARequest(t *testing.T) {
+	for _, delay := range []time.Duration{61 * time.Second, 3 * time.Minute} {
+		var waited atomic.Int64
+		now := func() time.Time { return time.Now().Add(time.Duration(waited.Load())) }
+		agent := &paptest.Tap{Handler: newAgent(t)}
+		g := newGateway(t, papohttp.GatewayConfig{Handler: agent, Now: now})
+		relay := paptest.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			body := must(io.ReadAll(r.Body))
+			deliver := func(w http.ResponseWriter) {
+				r.Body = io.NopCloser(bytes.NewReader(body))
+				g.ServeHTTP(w, r)
+			}
+			if waited.Load() == 0 {
+				deliver(httptest.NewRecorder())
+				waited.Store(int64(delay))
+			}
+			deliver(w)
+		}))
+		require.Error(t, run(t, must(papohttp.NewClient(papohttp.ClientConfig{
+			Relay: relay.URL, HTTPClient: relay.Client(), InsecureLoopback: true, Gateway: gatewayURL, KeyConfig: g.Service("").OHTTPKeyConfig, Now: now,
+		}))))
+		require.Equal(t, 1, len(agent.Seen()), "after %v", delay)
+	}
 }
 
 func TestFullGatewayRefusesAndForgetsNothing(t *testing.T) {
@@ -83,8 +119,9 @@ func TestGatewayRefusesInsideTheEncapsulation(t *testing.T) {
 	}
 	require.Empty(t, tap.Seen())
 
-	seal(t, g, request("/", papbhttp.Field{Name: "x-forwarded-for", Value: "a"}, papbhttp.Field{Name: "upgrade", Value: "b"}, papbhttp.Field{Name: "x-kept", Value: "c"}))()
-	require.Equal(t, http.Header{"X-Kept": {"c"}}, tap.Seen()[0].Header)
+	seal(t, g, request("/", papbhttp.Field{Name: "x-forwarded-for", Value: "a"}, papbhttp.Field{Name: "upgrade", Value: "b"},
+		papbhttp.Field{Name: "cf-connecting-ip", Value: "c"}, papbhttp.Field{Name: "content-type", Value: "d"}))()
+	require.Equal(t, http.Header{"Content-Type": {"d"}}, tap.Seen()[0].Header, "nothing that could pass for a proxy's word")
 }
 
 func TestOversizedResponse(t *testing.T) {

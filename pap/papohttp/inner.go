@@ -29,11 +29,11 @@ func innerRequest(outer *http.Request, data []byte) (*http.Request, error) {
 		Body: io.NopCloser(bytes.NewReader(b.Content)), ContentLength: int64(len(b.Content)),
 		RemoteAddr: outer.RemoteAddr, TLS: outer.TLS,
 	}
-	// The client wrote these, and a handler that counts clients by what its
-	// proxy reports would believe them.
-	for _, name := range []string{"Forwarded", "X-Forwarded-For", "X-Real-Ip"} {
-		r.Header.Del(name)
-	}
+	// The client wrote these, past any proxy, and a handler could take one for
+	// what its proxy reports. Expect stays for the gateway to refuse.
+	maps.DeleteFunc(r.Header, func(name string, _ []string) bool {
+		return !slices.Contains([]string{"Accept", "Content-Type", "Date", "Expect"}, name)
+	})
 	return r.WithContext(outer.Context()), nil
 }
 

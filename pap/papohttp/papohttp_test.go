@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -118,6 +120,19 @@ func TestRelayForwardsNothingAboutTheClient(t *testing.T) {
 	require.Equal(t, http.StatusOK, w.Code)
 	require.Equal(t, []string{"Accept-Encoding", "Content-Length", "Content-Type"}, slices.Sorted(maps.Keys(tap.Seen()[0].Header)))
 	require.NotContains(t, fmt.Sprint(tap.Seen(), w.Header()), "mark")
+}
+
+func TestRelayReportsNoClientAddress(t *testing.T) {
+	events := make(chan pap.Event, 1)
+	relay := paptest.Serve(t, newRelay(paptest.Serve(t, paptest.Silence), papohttp.RelayConfig{
+		Limits: papohttp.Limits{Timeout: 20 * time.Millisecond}, OnEvent: func(e pap.Event) { events <- e },
+	}))
+	c := must(net.Dial("tcp", relay.Listener.Addr().String()))
+	defer c.Close()
+	must(io.WriteString(c, "POST / HTTP/1.1\r\nHost: a\r\nContent-Type: "+typeRequest+"\r\nContent-Length: 100\r\n\r\nx"))
+	err := (<-events).Err
+	require.ErrorIs(t, err, os.ErrDeadlineExceeded)
+	require.NotContains(t, err.Error(), "127.0.0.1")
 }
 
 func TestRelayRefuses(t *testing.T) {

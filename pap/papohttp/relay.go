@@ -3,7 +3,9 @@ package papohttp
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
+	"net"
 	"net/http"
 	"time"
 
@@ -63,7 +65,9 @@ func NewRelay(cfg RelayConfig) (*Relay, error) {
 func (l *Relay) ServeHTTP(w http.ResponseWriter, r *http.Request) { l.gate.Serve(w, r, l.serve) }
 
 func (l *Relay) serve(w http.ResponseWriter, r *http.Request) {
-	data, ok := l.gate.ReadPost(w, r, typeRequest, MaxMessageSize)
+	anonymous := *r
+	anonymous.Body = anonymousBody{r.Body}
+	data, ok := l.gate.ReadPost(w, &anonymous, typeRequest, MaxMessageSize)
 	if !ok {
 		return
 	}
@@ -86,4 +90,15 @@ func (l *Relay) serve(w http.ResponseWriter, r *http.Request) {
 		// Passing on any page would let the gateway serve content from the relay's origin.
 		l.gate.Refuse(w, http.StatusBadGateway, fault.New(pap.ErrTransport, "", "the gateway answered HTTP %d, and not as a gateway", resp.Status))
 	}
+}
+
+// An anonymousBody takes the client's address out of a socket's errors, which are reported.
+type anonymousBody struct{ io.ReadCloser }
+
+func (b anonymousBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if op, ok := errors.AsType[*net.OpError](err); ok {
+		err = op.Err
+	}
+	return n, err
 }

@@ -31,14 +31,16 @@ func (t *tunnel) RoundTrip(r *http.Request) (*http.Response, error) {
 			return nil, err
 		}
 	}
-	response, err := t.exchange(r.Context(), request, t.now())
+	sent := t.now()
+	response, err := t.exchange(r.Context(), request, sent)
 	if err != nil {
 		return nil, err
 	}
 	// The gateway's own date is used once, and for this request alone: kept, it
-	// would mark the client (RFC 9458 section 6.5.2).
-	header := headerOf(response.Header)
-	if date, err := http.ParseTime(header.Get("Date")); err == nil && isProblem(web.MediaType(header), response.Content, problemDate) {
+	// would mark the client (RFC 9458 section 6.5.2). A late complaint may answer
+	// the relay's copy of a request that has already run.
+	header, prompt := headerOf(response.Header), t.now().Sub(sent) < dateWindow
+	if date, err := http.ParseTime(header.Get("Date")); err == nil && prompt && isProblem(web.MediaType(header), response.Content, problemDate) {
 		if response, err = t.exchange(r.Context(), request, date); err != nil {
 			return nil, err
 		}
