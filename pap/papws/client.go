@@ -50,8 +50,11 @@ func (c *Client) Connect(ctx context.Context, _ *pap.SessionKey) (pap.Conn, erro
 	if err == nil {
 		return newConn(ws), nil
 	}
-	if resp == nil || resp.Body == nil || resp.StatusCode == http.StatusSwitchingProtocols {
+	if resp == nil {
 		return nil, fault.Wrap(pap.ErrTransport, "opening the WebSocket", err)
+	}
+	if resp.Body == nil || resp.StatusCode == http.StatusSwitchingProtocols {
+		return nil, handshakeError(err)
 	}
 	body, _ := io.ReadAll(resp.Body) // Dial keeps the first KiB in memory
 	return nil, (&web.Response{Status: resp.StatusCode, Body: body}).Unexpected("the agent")

@@ -94,6 +94,11 @@ func (c *conn) ping(ctx context.Context) {
 	}
 }
 
+// handshakeError shortens err, in which the library quotes the peer's headers whole.
+func handshakeError(err error) error {
+	return fault.New(pap.ErrTransport, "14.7.1", "%.300s", err)
+}
+
 func readError(err error) error {
 	if closed, ok := errors.AsType[websocket.CloseError](err); ok {
 		return fault.New(pap.ErrTransport, "", "the peer closed the connection with status %d %.125q", int(closed.Code), closed.Reason)

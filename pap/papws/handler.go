@@ -4,6 +4,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"path"
 	"slices"
 	"time"
 
@@ -31,8 +32,8 @@ type Limits struct {
 type HandlerConfig struct {
 	// Receiver runs the sessions. Required.
 	Receiver *pap.Receiver
-	// Origins are the patterns, such as "https://*.example.com", of other sites
-	// whose pages may connect. Zero: none.
+	// Origins are [path.Match] patterns, such as "https://*.example.com", of
+	// other sites whose pages may connect. Zero: none.
 	Origins []string
 	// InsecureLoopback accepts connections without TLS from a loopback address.
 	InsecureLoopback bool
@@ -63,6 +64,11 @@ func NewHandler(cfg HandlerConfig) (*Handler, error) {
 	if cfg.Receiver == nil {
 		return nil, fault.Config("set Receiver")
 	}
+	for _, pattern := range cfg.Origins {
+		if _, err := path.Match(pattern, ""); err != nil {
+			return nil, fault.Config("set Origins to patterns of path.Match, not %q", pattern)
+		}
+	}
 	gate, err := web.NewGate(web.GateConfig{
 		Name: "papws", ClientKey: cfg.ClientKey, Logger: cfg.Logger, OnEvent: cfg.OnEvent, Now: cfg.Now,
 		Limits:   web.Limits{RequestsPerMinute: cfg.Limits.ConnectsPerMinute, Concurrent: cfg.Limits.Connections, ConcurrentPerClient: cfg.Limits.ConnectionsPerClient},
@@ -90,7 +96,7 @@ func (h *Handler) serve(w http.ResponseWriter, r *http.Request) {
 	}
 	ws, err := websocket.Accept(w, r, &websocket.AcceptOptions{OriginPatterns: h.cfg.Origins})
 	if err != nil {
-		h.gate.Report(fault.Wrap(pap.ErrTransport, "the WebSocket handshake", err)) // Accept has answered
+		h.gate.Report(handshakeError(err)) // Accept has answered
 		return
 	}
 	c := newConn(ws)

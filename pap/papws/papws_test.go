@@ -174,6 +174,33 @@ func TestOrigins(t *testing.T) {
 	}
 }
 
+func TestBadOriginPatternIsRefusedAtOnce(t *testing.T) {
+	_, err := papws.NewHandler(papws.HandlerConfig{Receiver: paptest.Receiver(t, pap.ReceiverConfig{}), Origins: []string{"https://[a.example"}})
+	require.ErrorIs(t, err, pap.ErrConfig)
+}
+
+func TestHandshakeErrorsAreShort(t *testing.T) {
+	long := strings.Repeat("x", 20_000)
+	var reported error
+	r := httptest.NewRequest(http.MethodGet, "https://a.example", nil)
+	r.Header.Set("Connection", long)
+	newHandler(t, papws.HandlerConfig{OnEvent: func(e pap.Event) { reported = e.Err }}).ServeHTTP(httptest.NewRecorder(), r)
+	_, err := newClient(t, paptest.ServeTLS(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Connection", long)
+		w.WriteHeader(http.StatusSwitchingProtocols)
+	}))).Connect(t.Context(), nil)
+	for _, err := range []error{reported, err} {
+		require.ErrorIs(t, err, pap.ErrTransport)
+		require.Less(t, len(err.Error()), 500)
+	}
+}
+
+func TestClientFollowsNoRedirect(t *testing.T) {
+	agent := paptest.ServeTLS(t, newHandler(t, papws.HandlerConfig{}))
+	_, err := newClient(t, paptest.ServeTLS(t, http.RedirectHandler(agent.URL, http.StatusTemporaryRedirect))).Connect(t.Context(), nil)
+	require.ErrorContains(t, err, "HTTP 307")
+}
+
 func TestSessionEndsWithItsConnectionOrItsReceiver(t *testing.T) {
 	ended := make(chan error, 2)
 	receiver := paptest.Receiver(t, pap.ReceiverConfig{OnEvent: func(e pap.Event) {
