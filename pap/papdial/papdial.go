@@ -45,7 +45,8 @@ type Config struct {
 	// [diddoc.TypeObliviousHTTP] never to connect to an agent directly.
 	// Zero: all four, in the draft's order.
 	Order []string
-	// TLSConfig is optional.
+	// TLSConfig is optional. Its ClientSessionCache is not used: a resumed
+	// connection would link one session to another.
 	TLSConfig *tls.Config
 	// AllowAddress decides on each address that a document's endpoint leads to.
 	// Nil: public addresses. URLs and Relays are not filtered.
@@ -77,6 +78,9 @@ func NewDialer(cfg Config) (*Dialer, error) {
 		cfg.Documents = diddoc.Static{}
 	}
 	cfg.URLs, cfg.Relays, cfg.TLSConfig = maps.Clone(cfg.URLs), maps.Clone(cfg.Relays), cfg.TLSConfig.Clone()
+	if cfg.TLSConfig != nil {
+		cfg.TLSConfig.ClientSessionCache = nil
+	}
 	cfg.AllowAddress = web.AddressRule(cfg.AllowAddress, cfg.InsecureLoopback)
 	return &Dialer{cfg}, nil
 }

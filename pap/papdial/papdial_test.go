@@ -2,9 +2,11 @@ package papdial_test
 
 import (
 	"context"
+	"crypto/tls"
 	"net/http"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -60,6 +62,21 @@ func TestFallbackToAConfiguredEndpoint(t *testing.T) {
 	}
 	seen := tap.Seen()
 	require.NotEqual(t, seen[5].RemoteAddr, seen[6].RemoteAddr, "no connection links two sessions")
+}
+
+func TestNoTLSTicketLinksTwoSessions(t *testing.T) {
+	handler := must(paphttp.NewHandler(paphttp.HandlerConfig{Receiver: paptest.Receiver(t, pap.ReceiverConfig{})}))
+	var resumed atomic.Bool
+	s := paptest.ServeTLS(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		resumed.CompareAndSwap(false, r.TLS.DidResume)
+		handler.ServeHTTP(w, r)
+	}))
+	config := s.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
+	config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
+	r := must(must(papdial.NewDialer(papdial.Config{URLs: map[pap.DID]string{agent: s.URL}, TLSConfig: config})).Resolve(t.Context(), agent))
+	paptest.RequireSession(t, r)
+	paptest.RequireSession(t, r)
+	require.False(t, resumed.Load())
 }
 
 func TestDocumentLeadsOnlyToAllowedAddresses(t *testing.T) {
