@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 	"testing"
 
@@ -28,6 +27,9 @@ const (
 func offer(sdp string) chat.Message {
 	return chat.Message{Signal: &chat.Signal{Type: chat.SignalOffer, SDP: sdp}}
 }
+
+// id returns the nth UUID.
+func id(n int) string { return fmt.Sprintf("00000000-0000-4000-8000-%012d", n) }
 
 func initiator(t testing.TB, grant pap.ScopeAction) *pap.Initiator {
 	return paptest.Initiator(t, pap.InitiatorConfig{Chain: paptest.Chain(t, pap.Terms{Scope: pap.Scope{Actions: []pap.ScopeAction{grant}}})})
@@ -69,7 +71,7 @@ func echo(t testing.TB, mode chat.Mode) *pap.Receiver {
 	action, err := chat.NewAction(chat.Config{Mode: mode, Handler: func(ctx context.Context, _ *pap.Call, c *chat.Conversation) {
 		for n := 1; ; n++ {
 			m, err := c.Receive(ctx)
-			m.ID = "re-" + strconv.Itoa(n)
+			m.ID = id(100 + n)
 			if m.From != "" || m.Missed != 0 {
 				m.Text = "forged"
 			}
@@ -87,12 +89,12 @@ func echo(t testing.TB, mode chat.Mode) *pap.Receiver {
 
 func TestConversationEndsInAReceiptWithNoContent(t *testing.T) {
 	s := open(t, echo(t, chat.Audio), chat.Audio)
-	for _, m := range []chat.Message{
-		{ID: "1", Text: "a secret\n\"<é>\u2028\x00"}, {ID: "2", Signal: offer(audioSDP).Signal},
-		{ID: "3", Signal: &chat.Signal{Type: chat.SignalCandidate, Candidate: "candidate:1 1 udp 1 192.0.2.1 9 typ host", Mid: "0"}},
+	for i, m := range []chat.Message{
+		{ID: id(1), Text: "a secret\n\"<é>\u2028\x00"}, {ID: id(2), Signal: offer(audioSDP).Signal},
+		{ID: id(3), Signal: &chat.Signal{Type: chat.SignalCandidate, Candidate: "candidate:1 1 udp 1 192.0.2.1 9 typ host", Mid: "0"}},
 	} {
 		require.NoError(t, s.Send(t.Context(), m))
-		m.ID = "re-" + m.ID
+		m.ID = id(101 + i)
 		require.Equal(t, m, receive(t, s))
 	}
 	require.NoError(t, s.Send(t.Context(), chat.Message{Text: "bye"}))
@@ -112,8 +114,8 @@ func TestConversationEndsInAReceiptWithNoContent(t *testing.T) {
 
 func TestRetryIsDeliveredOnce(t *testing.T) {
 	s := open(t, echo(t, chat.Text), chat.Text)
-	for _, id := range []string{"1", "1", "2"} {
-		require.NoError(t, s.Send(t.Context(), chat.Message{ID: id, Text: id}))
+	for _, n := range []int{1, 1, 2} {
+		require.NoError(t, s.Send(t.Context(), chat.Message{ID: id(n), Text: fmt.Sprint(n)}))
 	}
 	require.Equal(t, []string{"1", "2"}, []string{receive(t, s).Text, receive(t, s).Text})
 }
@@ -148,6 +150,8 @@ func TestSendRefuses(t *testing.T) {
 		"a DID in the SDP": {offer(audioSDP + "i=" + string(paptest.DID("principal"))), pap.ErrDisclosure},
 		"no SDP":           {offer("hello"), pap.ErrMalformed},
 		"SDP in candidate": {chat.Message{Signal: &chat.Signal{Type: chat.SignalCandidate, Candidate: "x\nm=video 9"}}, pap.ErrMalformed},
+		"ID is no UUID":    {chat.Message{ID: "1"}, pap.ErrMalformed},
+		"ID is a URN":      {chat.Message{ID: "urn:uuid:" + id(1)}, pap.ErrMalformed},
 		"not UTF-8":        {chat.Message{Text: "\xff"}, pap.ErrMalformed},
 		"too large":        {chat.Message{Text: strings.Repeat("x", chat.MaxMessageSize)}, pap.ErrLimit},
 	} {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"slices"
+	"strings"
 
 	"github.com/google/uuid"
 
@@ -28,6 +29,9 @@ func (c *Conversation) Mode() Mode { return c.mode }
 func (c *Conversation) Send(ctx context.Context, m Message) error {
 	if m.ID == "" {
 		m.ID = uuid.NewString()
+	}
+	if id, err := uuid.Parse(m.ID); err != nil || !strings.EqualFold(id.String(), m.ID) {
+		return fault.New(pap.ErrMalformed, "13.8.3", "the message's ID %.80q is no UUID", m.ID)
 	}
 	m.From, m.Missed = "", 0
 	return c.send(ctx, m.ID, m)

@@ -36,9 +36,7 @@ func (r *Room) serve(ctx context.Context, call *pap.Call, c *Conversation) {
 	<-m.removed
 	cancel()
 	running.Wait()
-	r.mu.Lock()
-	delete(r.members, m.did)
-	r.mu.Unlock()
+	r.leave(m)
 	r.report(EventLeft, m, nil)
 }
 

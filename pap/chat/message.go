@@ -22,8 +22,8 @@ const (
 
 // A Message is text, a call signal, or both.
 type Message struct {
-	// ID is a UUID. Empty: Send makes one. Set it to retry a Send that failed,
-	// and the message is delivered once.
+	// ID is a UUID. Empty: Send makes one. A message with the ID of the one
+	// before it is a retry, and is delivered once. A peer's ID may be any text.
 	ID   string
 	Text string
 	// Signal is nil unless the message negotiates a call.

@@ -7,9 +7,18 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
+	"github.com/agentproto/agentproto/internal/expiry"
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/fault"
+)
+
+// Over HTTP/JSON and OHTTP a member names its session DID without proving the
+// key, so a room keeps each one for nameLife after its member has left.
+const (
+	nameLife = 24 * time.Hour
+	maxNames = 1 << 18
 )
 
 // Limits bound what members can make a [Room] hold. A zero field takes its default.
@@ -68,6 +77,7 @@ type Room struct {
 
 	mu      sync.Mutex
 	members map[pap.DID]*member
+	names   *expiry.Map[pap.DID, struct{}]
 }
 
 // NewRoom returns a Room, or an error that matches [pap.ErrConfig].
@@ -81,7 +91,7 @@ func NewRoom(cfg RoomConfig) (*Room, error) {
 	}
 	cfg.Limits = Limits{cmp.Or(l.Members, 256), cmp.Or(l.Backlog, 256), cmp.Or(l.MessagesPerMinute, 600)}
 	cfg.Requires = slices.Clone(cfg.Requires)
-	return &Room{cfg: cfg, members: map[pap.DID]*member{}}, nil
+	return &Room{cfg: cfg, members: map[pap.DID]*member{}, names: expiry.NewMap[pap.DID, struct{}](maxNames)}, nil
 }
 
 // Action returns the action for the [pap.ReceiverConfig] of the room's DID.
@@ -123,13 +133,25 @@ func (r *Room) join(ctx context.Context, call *pap.Call) error {
 	if len(r.members) >= r.cfg.Limits.Members {
 		return fault.New(pap.ErrBusy, "13.8.6", "the room is at its limit of %d members", r.cfg.Limits.Members)
 	}
-	if r.members[call.Initiator] != nil {
-		return fault.New(pap.ErrDID, "6.3.6", "the session DID is that of another member")
+	now := time.Now()
+	if _, taken := r.names.Get(call.Initiator, now); taken || r.members[call.Initiator] != nil {
+		return fault.New(pap.ErrDID, "6.3.6", "the session DID is or was that of another member")
+	}
+	if r.names.Put(call.Initiator, struct{}{}, now.Add(nameLife), now) != nil {
+		return fault.New(pap.ErrBusy, "13.8.6", "the room is at its limit of %d joins a day", maxNames)
 	}
 	m := &member{did: call.Initiator, wake: make(chan struct{}, 1), removed: make(chan struct{})}
 	m.remove = sync.OnceFunc(func() { close(m.removed) })
 	r.members[m.did] = m
 	return nil
+}
+
+func (r *Room) leave(m *member) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.members, m.did)
+	now := time.Now()
+	_ = r.names.Put(m.did, struct{}{}, now.Add(nameLife), now) // fails only for a stay of over a day, in a full table
 }
 
 func (r *Room) report(kind EventKind, m *member, err error) {

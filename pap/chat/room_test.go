@@ -68,7 +68,7 @@ func TestMembersSeeOneOrder(t *testing.T) {
 			writers.Go(func() {
 				for i := range 20 {
 					// Every writer uses the same IDs, and none passes for a retry.
-					assert.NoError(t, s.Send(t.Context(), chat.Message{ID: strconv.Itoa(i)}))
+					assert.NoError(t, s.Send(t.Context(), chat.Message{ID: id(i)}))
 				}
 			})
 		}
@@ -77,7 +77,7 @@ func TestMembersSeeOneOrder(t *testing.T) {
 			m := receive(t, a)
 			require.Equal(t, m, receive(t, b))
 			require.Contains(t, room.Members(), m.From)
-			require.Equal(t, strconv.Itoa(next[m.From]), m.ID)
+			require.Equal(t, id(next[m.From]), m.ID)
 			next[m.From]++
 		}
 		writers.Wait()
@@ -151,6 +151,18 @@ func TestMembership(t *testing.T) {
 			_, err := room.Action().Handler(t.Context(), call)
 			require.ErrorIs(t, err, want)
 		}
+	})
+	// Over HTTP/JSON and OHTTP a member names its session DID without proving the key.
+	inBubble(t, "nobody takes the name of a member who left", func(t *testing.T) {
+		room, to := newRoom(t, chat.RoomConfig{})
+		first := open(t, to, chat.Text)
+		call := &pap.Call{Initiator: room.Members()[0]}
+		time.Sleep(30 * time.Minute)
+		first.Close()
+		time.Sleep(45*time.Minute + 23*time.Hour)
+		require.Empty(t, room.Members())
+		_, err := room.Action().Handler(t.Context(), call)
+		require.ErrorIs(t, err, pap.ErrDID)
 	})
 	inBubble(t, "a removed member is heard no more", func(t *testing.T) {
 		room, to := newRoom(t, chat.RoomConfig{Limits: chat.Limits{MessagesPerMinute: 1}})
