@@ -2,12 +2,15 @@ package pap
 
 import (
 	"encoding/json"
+	"fmt"
+	"log/slog"
 	"slices"
 
 	"github.com/agentproto/agentproto/pap/internal/canon"
 )
 
-// A Disclosure reveals one claim (section 7.3).
+// A Disclosure reveals one claim (section 7.3). Under fmt and slog it prints its
+// key alone.
 type Disclosure struct {
 	Salt  string          `json:"salt"`
 	Key   string          `json:"key"`
@@ -34,6 +37,12 @@ func (d Disclosure) MarshalJSON() ([]byte, error) {
 		w.EndObject()
 	})
 }
+
+// Format prints the key alone.
+func (d Disclosure) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "pap.Disclosure(%s)", quote(d.Key)) }
+
+// LogValue returns what Format prints.
+func (d Disclosure) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(d)) }
 
 func (d Disclosure) complete() bool { return d.Salt != "" && d.Key != "" && len(d.Value) > 0 }
 

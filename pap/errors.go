@@ -77,13 +77,16 @@ func (c Code) Error() string { return "pap: " + string(c) }
 
 // An Error is a failure with its code and the rule that was broken. When a
 // hook or handler returns one to a [Receiver], the peer is told Code, Rule and
-// Detail, and never Err.
+// Detail, and never Err. Of one that an [Initiator] or a [Session] returned,
+// which is about some other session, it is told nothing.
 type Error struct {
 	Code   Code
 	Rule   string // the draft's section, such as "5.5 R1"; may be empty
 	Detail string
 	Remote bool  // the peer reported it; Detail is the peer's text, quoted
 	Err    error // the cause; may be nil
+
+	initiated bool // an Initiator or a Session returned it
 }
 
 func (e *Error) Error() string {
@@ -125,17 +128,26 @@ func wrap(code Code, detail string, err error) error {
 }
 
 // typed returns a hook's error as an *Error. One that has a code of its own
-// keeps it; another peer's report does not pass for ours.
+// keeps it; another peer's report, or another session's failure, does not pass for ours.
 func typed(code Code, detail string, err error) *Error {
 	var e *Error
 	if errors.As(err, &e) {
-		if !e.Remote {
+		if !e.Remote && !e.initiated {
 			return e
 		}
 	} else if errors.As(err, &code) && errors.Unwrap(err) == nil {
 		err = nil
 	}
 	return &Error{Code: code, Detail: detail, Err: err}
+}
+
+// markInitiated marks the error that an Initiator or a Session is returning.
+func markInitiated(err *error) {
+	if e, ok := (*err).(*Error); ok { //nolint:errorlint // ours are not wrapped
+		marked := *e
+		marked.initiated = true
+		*err = &marked
+	}
 }
 
 // within prefixes the detail of one of our own errors with where it arose.

@@ -40,7 +40,7 @@ type InitiatorConfig struct {
 
 	// Logger is optional.
 	Logger *slog.Logger
-	// OnEvent is optional. It must not block.
+	// OnEvent is optional. It must not block, and may be called concurrently.
 	OnEvent func(Event)
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
@@ -86,8 +86,9 @@ type Transaction struct {
 }
 
 // An Initiator is the initiating agent's side of the six phases. It is safe for
-// concurrent use.
+// concurrent use, and prints as a placeholder.
 type Initiator struct {
+	hidden
 	cfg      InitiatorConfig
 	verifier *Verifier      // nil with no chain
 	chain    *VerifiedChain // its links verified; its standing is checked for each request
@@ -153,7 +154,8 @@ func (i *Initiator) Run(ctx context.Context, t Transport, req Request) (*Transac
 // Open runs phases 1 to 3. It contacts nobody if the mandate does not permit
 // the request, and discloses nothing until the receiver has proved its DID and
 // any TEE that the mandate calls for. Close the session when done.
-func (i *Initiator) Open(ctx context.Context, t Transport, req Request) (*Session, error) {
+func (i *Initiator) Open(ctx context.Context, t Transport, req Request) (_ *Session, err error) {
+	defer markInitiated(&err)
 	s, err := i.open(ctx, t, req)
 	if err != nil {
 		i.report(Event{Kind: EventRefused, Err: err})

@@ -34,7 +34,7 @@ func (i *Initiator) prepare(ctx context.Context, req Request) (*plan, error) {
 		return nil, fail(ErrConfig, "5.4.2", "set Request.Action to a prefixed type such as schema:SearchAction, not %s", quote(req.Action))
 	}
 	p := &plan{refs: vocab.Set(req.Disclose)}
-	if err := cmp.Or(i.authorize(ctx, req, p), checkRevoked(ctx, i.cfg.Revocations, req.Target)); err != nil {
+	if err := cmp.Or(i.checkStanding(ctx, req.Target), i.authorize(req, p)); err != nil {
 		return nil, err
 	}
 	p.offer = &Message{Type: TypeDisclosureOffer, Input: req.Input, Payment: req.Payment, Continuity: req.Continuity}
@@ -56,16 +56,24 @@ func (i *Initiator) prepare(ctx context.Context, req Request) (*plan, error) {
 	return p, cmp.Or(p.presentation.checkSendable(), p.offer.checkSendable())
 }
 
+// checkStanding runs the checks whose answers change with time. A receiver of
+// another implementation never sees the mandate, so they cannot be left to it.
+func (i *Initiator) checkStanding(ctx context.Context, target DID) error {
+	if i.chain != nil {
+		if err := i.verifier.checkStanding(ctx, i.chain); err != nil {
+			return err
+		}
+	}
+	return checkRevoked(ctx, i.cfg.Revocations, target)
+}
+
 // authorize holds req to the mandate, before any token exists (section 16.7).
-func (i *Initiator) authorize(ctx context.Context, req Request, p *plan) error {
+func (i *Initiator) authorize(req Request, p *plan) error {
 	if i.chain == nil {
 		if len(p.refs) > 0 {
 			return fail(ErrDisclosure, "16.7", "with no mandate, nothing may be disclosed")
 		}
 		return checkPayable(req.Action, nil)
-	}
-	if err := i.verifier.checkStanding(ctx, i.chain); err != nil {
-		return err
 	}
 	chain := i.chain.chain
 	if !chain.Leaf().Scope.Permits(req.Action, req.Object) {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/pap"
@@ -139,6 +140,55 @@ func TestSessionsShareNoIdentifier(t *testing.T) {
 	require.Greater(t, len(seen[0]), 20)
 	for _, id := range seen[0] {
 		require.NotContains(t, seen[1], id)
+	}
+}
+
+// The receiver here knows of no revocation, and its clock stands still.
+func TestInitiatorChecksItsAuthorityAgainAtExecution(t *testing.T) {
+	for name, c := range map[string]struct {
+		revoke pap.DID
+		wait   time.Duration
+		code   pap.Code
+	}{
+		"expired":        {wait: 3 * time.Hour, code: pap.ErrExpired},
+		"agent revoked":  {revoke: fx.Planner.DID, code: pap.ErrRevoked},
+		"target revoked": {revoke: fx.Airline.DID, code: pap.ErrRevoked},
+	} {
+		t.Run(name, func(t *testing.T) {
+			now, revoked := t0, &fx.Revoked{}
+			r := fx.Receiver(t, func(c *pap.ReceiverConfig) { c.Now = at(t0) })
+			i := fx.Initiator(t, func(c *pap.InitiatorConfig) {
+				c.Chain, c.Revocations, c.Now = fx.Chain(t, t0), revoked, func() time.Time { return now }
+			})
+			sent := on(pap.TypeExecute, func(*pap.Envelope) { t.Error("the action was requested") })
+			s, err := i.Open(t.Context(), relay{r: r, request: sent}, fx.Booking())
+			require.NoError(t, err)
+			now, revoked.DID = now.Add(c.wait), c.revoke
+			_, err = s.Execute(t.Context())
+			require.ErrorIs(t, err, c.code)
+			require.Equal(t, pap.StateClosed, s.State())
+		})
+	}
+}
+
+func TestKeysAndBearerValuesDoNotPrint(t *testing.T) {
+	r := fx.Receiver(t, func(c *pap.ReceiverConfig) { c.Signer = fx.Airline.PrivateKey })
+	i := fx.Initiator(t, func(c *pap.InitiatorConfig) { c.Signer = fx.Booker.PrivateKey })
+	var sessionID string
+	s, err := i.Open(t.Context(), relay{r: r, reply: func(e *pap.Envelope) { sessionID = e.SessionID }}, fx.Booking())
+	require.NoError(t, err)
+	defer s.Close()
+	token := fx.Token(t, t0)
+	_, disclosures := disclose(t, fx.Principal, "name")
+	for secret, printed := range map[string]string{
+		fx.Bytes(fx.Airline.Seed()): fx.Printed(r),
+		fx.Bytes(fx.Booker.Seed()):  fx.Printed(i),
+		sessionID:                   fx.Printed(s),
+		token.Signature:             fx.Printed(token),
+		disclosures[0].Salt:         fx.Printed(disclosures[0]),
+		"hunter2":                   fx.Printed(pap.PaymentClaim{Evidence: "hunter2"}),
+	} {
+		assert.NotContains(t, printed, secret)
 	}
 }
 

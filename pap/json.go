@@ -40,7 +40,7 @@ func decode[T any](what string, data []byte) (*T, error) {
 	}
 	v := new(T)
 	if err := strictjson.Unmarshal(data, v); err != nil {
-		return nil, wrap(ErrMalformed, what, err)
+		return nil, fail(ErrMalformed, "", "%s: %s", what, canon.Explain(err))
 	}
 	return v, nil
 }

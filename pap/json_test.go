@@ -8,6 +8,7 @@ import (
 	"time"
 	"unicode/utf16"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/pap"
@@ -186,5 +187,22 @@ func TestEnvelopeSignatureSpellings(t *testing.T) {
 	for _, signature := range []string{"[" + numbers + "256]", "[" + numbers + "7,7]", "[7]", `""`, `"` + b64(want) + `=="`} {
 		_, err := parse(signature)
 		fx.Broke(t, err, pap.ErrMalformed, "8.2")
+	}
+}
+
+// A peer is told what is wrong with its JSON, and cannot make the text long.
+func TestMalformedJSONIsExplainedBriefly(t *testing.T) {
+	long := strings.Repeat("é", 100_000)
+	for text, want := range map[string]string{
+		`{"type":"SessionClose","session_id":7}`:       "/session_id",
+		`{"token":{"issued_at":"` + long + `"}}`:       "/token/issued_at",
+		`{"` + long + `":1,"` + long + `":2}`:          "duplicate",
+		`{"type":"SessionClose","\n":{"\n":1,"\n":2}}`: "duplicate",
+	} {
+		_, err := pap.ParseMessage([]byte(text))
+		require.ErrorIs(t, err, pap.ErrMalformed)
+		assert.Less(t, len(err.Error()), 400)
+		assert.NotContains(t, err.Error()[:min(len(err.Error()), 400)], "\n")
+		assert.Contains(t, pap.ErrorMessage(err).Text, want)
 	}
 }

@@ -88,7 +88,8 @@ func (l *link) awaitReply(ctx context.Context, request *Message) (*Message, erro
 }
 
 // sendFrame takes an acknowledgement or a message in reply (section 13.8.3).
-func (l *link) sendFrame(ctx context.Context, frame *Message) error {
+func (l *link) sendFrame(ctx context.Context, frame *Message) (err error) {
+	defer markInitiated(&err)
 	reply, err := l.request(ctx, frame)
 	switch {
 	case err != nil:
@@ -103,7 +104,8 @@ func (l *link) sendFrame(ctx context.Context, frame *Message) error {
 	return err
 }
 
-func (l *link) receiveFrame(ctx context.Context) (StreamMessage, error) {
+func (l *link) receiveFrame(ctx context.Context) (_ StreamMessage, err error) {
+	defer markInitiated(&err)
 	for l.binding != BindingDuplex && !l.inbox.ready() {
 		if err := l.poll(ctx); err != nil {
 			if l.concluding.Load() {

@@ -20,8 +20,10 @@ type PaymentProof struct {
 	Text string // a string with a format prefix, such as "ecash:blind:v1:"
 }
 
-// A PaymentClaim is what an initiator offers in payment for one session.
+// A PaymentClaim is what an initiator offers in payment for one session. It
+// prints as a placeholder.
 type PaymentClaim struct {
+	hidden
 	Action   string
 	Proof    *PaymentProof // the one nearest the chain's leaf; nil if none
 	Evidence string        // [Request].Payment: the coin or preimage, a bearer secret

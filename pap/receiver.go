@@ -9,12 +9,7 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/agentproto/agentproto/internal/ratelimit"
 )
-
-// ratedPrincipals is how many principals can present tokens within one minute.
-const ratedPrincipals = 100_000
 
 // ReceiverConfig configures a [Receiver].
 type ReceiverConfig struct {
@@ -43,7 +38,7 @@ type ReceiverConfig struct {
 	Limits Limits
 	// Logger is optional.
 	Logger *slog.Logger
-	// OnEvent is optional. It must not block.
+	// OnEvent is optional. It must not block, and may be called concurrently.
 	OnEvent func(Event)
 	// Now is the clock. Nil: time.Now.
 	Now func() time.Time
@@ -56,15 +51,16 @@ type Attester interface {
 }
 
 // A Receiver is the receiving agent's side of the six phases. Serve it with a
-// transport package. It is safe for concurrent use.
+// transport package. It is safe for concurrent use, and prints as a placeholder.
 type Receiver struct {
+	hidden
 	cfg          ReceiverConfig
 	did          DID
 	verifier     *Verifier
 	claimIssuers map[DID]bool
 	limits       Limits
 	now          func() time.Time
-	rate         *ratelimit.Limiter[DID]
+	rate         *tokenRate
 	reporter
 
 	ctx     context.Context // done on Close
@@ -95,7 +91,7 @@ func NewReceiver(cfg ReceiverConfig) (*Receiver, error) {
 	r := &Receiver{
 		cfg: cfg, did: did, verifier: verifier, claimIssuers: didSet(cfg.Trust.ClaimIssuers),
 		limits: verifier.limits, now: verifier.now, reporter: reporter{cfg.Logger, cfg.OnEvent},
-		rate:     ratelimit.New[DID](verifier.limits.TokensPerMinute, time.Minute, ratedPrincipals),
+		rate:     newTokenRate(verifier.limits),
 		sessions: map[string]*served{}, byDID: map[DID]*served{}, heldBy: map[DID]int{},
 	}
 	r.ctx, r.cancel = context.WithCancel(context.Background())

@@ -28,19 +28,21 @@ func (r *Receiver) open(ctx context.Context, binding Binding, e *Envelope) (*ser
 	if err != nil {
 		return nil, nil, err
 	}
-	owner := s.token.owner()
-	if !r.rate.Allow(owner, r.now()).Allowed {
-		return nil, nil, fail(ErrBusy, "16.5", "the principal is over %d tokens a minute", r.limits.TokensPerMinute)
-	}
-	if err := r.reserve(owner); err != nil {
-		return nil, nil, err
-	}
-	reply, err := s.start(ctx, e)
-	if err != nil {
-		r.release(owner)
-		if s.key != nil {
-			s.key.Close()
+	var reply *Envelope
+	err = r.rate.admit(s.token, r.now(), func() (err error) {
+		owner := s.token.owner()
+		if err := r.reserve(owner); err != nil {
+			return err
 		}
+		if reply, err = s.start(ctx, e); err != nil {
+			r.release(owner)
+			if s.key != nil {
+				s.key.Close()
+			}
+		}
+		return err
+	})
+	if err != nil {
 		return nil, nil, err
 	}
 	return s, reply, nil
@@ -105,6 +107,9 @@ func (s *served) start(ctx context.Context, e *Envelope) (*Envelope, error) {
 	if r.cfg.Attester != nil {
 		if m.Attestation, err = r.cfg.Attester.Attest(ctx, nonce, s.key.DID()); err != nil {
 			return nil, typed(ErrAttestation, "the agent could not attest", err)
+		}
+		if len(present(m.Attestation)) == 0 {
+			return nil, fail(ErrAttestation, "5.4.4.1", "the agent could not attest")
 		}
 		if err := m.checkSendable(); err != nil {
 			return nil, wrap(ErrAttestation, "the agent could not attest", err)

@@ -39,6 +39,20 @@ func TestLimitsRefuseWithoutSpendingTheToken(t *testing.T) {
 	}
 }
 
+// Whoever saw a token can repeat it, and must not lock its principal out.
+func TestReplaysDoNotUseUpThePrincipalsRate(t *testing.T) {
+	r := fx.Receiver(t, func(c *pap.ReceiverConfig) { c.Limits.TokensPerMinute = 3 })
+	c := fx.Chain(t, time.Now())
+	seen := presentation(t, c)
+	_, err := r.HandleMessage(t.Context(), "", seen)
+	require.NoError(t, err)
+	for range 10 {
+		_, err = r.HandleMessage(t.Context(), "", seen)
+		fx.Broke(t, err, pap.ErrReplay, "6.2.2")
+	}
+	drive(t, r, c, 1)
+}
+
 func TestSessionsExpire(t *testing.T) {
 	for name, c := range map[string]struct {
 		limits pap.Limits

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -270,6 +271,55 @@ func TestHandlerFailureEndsTheSession(t *testing.T) {
 			require.ErrorIs(t, s.send(s.message(4)), c.code)
 			require.ErrorIs(t, s.send(s.message(4)), pap.ErrSession)
 		})
+	}
+}
+
+// A handler that calls another agent fails as itself: the codes and DIDs of
+// that session say nothing true about this one.
+func TestHandlerDoesNotPassOnItsOwnSessionsErrors(t *testing.T) {
+	for name, downstream := range map[string]func(context.Context) error{
+		"open": func(ctx context.Context) error {
+			i := fx.Initiator(t, func(c *pap.InitiatorConfig) { c.Revocations = &fx.Revoked{DID: fx.Airline.DID} })
+			_, err := i.Run(ctx, fx.Receiver(t), fx.Booking())
+			return err
+		},
+		"execute": func(ctx context.Context) error {
+			s, err := fx.Initiator(t).Open(ctx, fx.Receiver(t), fx.Booking())
+			if err == nil {
+				s.Close()
+				_, err = s.Execute(ctx)
+			}
+			return fmt.Errorf("the supplier: %w", err)
+		},
+		"finish": func(ctx context.Context) error {
+			forge := on(pap.TypeReceiptCoSigned, func(e *pap.Envelope) { e.Payload.Receipt.Returned = "nothing" })
+			_, err := fx.Initiator(t).Run(ctx, relay{r: fx.Receiver(t), binding: pap.BindingBare, reply: forge}, fx.Booking())
+			return err
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := drive(t, fx.Receiver(t, func(c *pap.ReceiverConfig) {
+				c.Actions[0].Handler = func(ctx context.Context, _ *pap.Call) (pap.Result, error) { return pap.Result{}, downstream(ctx) }
+			}), fx.Chain(t, time.Now()), 3)
+			reply, _ := s.r.HandleMessage(t.Context(), s.id, s.message(4))
+			require.Equal(t, pap.ErrExecution, reply.Code)
+			require.Equal(t, "the action failed", reply.Text)
+		})
+	}
+}
+
+// silentEnclave is an Attester that has no evidence to give, and no error.
+type silentEnclave json.RawMessage
+
+func (e silentEnclave) Attest(context.Context, string, pap.DID) (json.RawMessage, error) {
+	return json.RawMessage(e), nil
+}
+
+func TestAttesterWithoutEvidenceOpensNoSession(t *testing.T) {
+	for _, evidence := range []silentEnclave{nil, {}, silentEnclave("null")} {
+		r := fx.Receiver(t, func(c *pap.ReceiverConfig) { c.Attester = evidence })
+		_, err := r.HandleMessage(t.Context(), "", presentation(t, fx.Chain(t, time.Now())))
+		require.ErrorIs(t, err, pap.ErrAttestation)
 	}
 }
 

@@ -15,10 +15,13 @@ import (
 const goodbyeTimeout = 2 * time.Second
 
 // A Session is the initiator's side of one session, after phase 3. Call Execute
-// and then Finish; Close ends it at any point. It is safe for concurrent use.
+// and then Finish; Close ends it at any point. It is safe for concurrent use,
+// and prints as a placeholder.
 type Session struct {
+	hidden
 	i      *Initiator
 	link   *link
+	target DID
 	action string
 	phase  atomic.Int32
 
@@ -45,7 +48,7 @@ func connect(ctx context.Context, i *Initiator, t Transport, p *plan) (*Session,
 		return nil, typed(ErrTransport, "connecting", err)
 	}
 	token := p.presentation.Token
-	return &Session{i: i, action: token.Action, link: newLink(conn, key, token.Target, i.now)}, nil
+	return &Session{i: i, target: token.Target, action: token.Action, link: newLink(conn, key, token.Target, i.now)}, nil
 }
 
 // State returns the session's state.
@@ -121,13 +124,18 @@ func (i *Initiator) checkReceiver(ctx context.Context, p *plan, accepted *Messag
 	return retentionOf(p.noRetention, attested, i.cfg.AllowContractualRetention)
 }
 
-// Execute runs phase 4 and returns the result. A result of type
-// schema:Conversation opens the [Session.Stream]. A failure closes the session.
-func (s *Session) Execute(ctx context.Context) (json.RawMessage, error) {
+// Execute runs phase 4, if the mandate still stands, and returns the result. A
+// result of type schema:Conversation opens the [Session.Stream]. A failure
+// closes the session.
+func (s *Session) Execute(ctx context.Context) (_ json.RawMessage, err error) {
+	defer markInitiated(&err)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.expect(phaseDisclosure, TypeExecute); err != nil {
 		return nil, err
+	}
+	if err := s.i.checkStanding(ctx, s.target); err != nil {
+		return nil, s.abandon(err)
 	}
 	reply, err := s.link.exchange(ctx, &Message{Type: TypeExecute}, TypeExecutionResult)
 	if err != nil {
@@ -146,7 +154,8 @@ func (s *Session) Execute(ctx context.Context) (json.RawMessage, error) {
 }
 
 // Stream returns the conversation that Execute opened. Finish concludes it.
-func (s *Session) Stream() (*Stream, error) {
+func (s *Session) Stream() (_ *Stream, err error) {
+	defer markInitiated(&err)
 	if err := s.expect(phaseExecution, TypeStreamingMessage); err != nil {
 		return nil, err
 	}
@@ -158,7 +167,8 @@ func (s *Session) Stream() (*Stream, error) {
 
 // Finish runs phases 5 and 6, attesting outcome, and closes the session. If
 // they fail, it returns the Transaction so far with the error.
-func (s *Session) Finish(ctx context.Context, outcome Outcome) (*Transaction, error) {
+func (s *Session) Finish(ctx context.Context, outcome Outcome) (_ *Transaction, err error) {
+	defer markInitiated(&err)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := cmp.Or(s.expect(phaseExecution, TypeReceiptForCoSign), outcome.check()); err != nil {
@@ -166,7 +176,6 @@ func (s *Session) Finish(ctx context.Context, outcome Outcome) (*Transaction, er
 	}
 	s.link.concluding.Store(true)
 	tx := &Transaction{Result: s.result, Retention: s.retention}
-	var err error
 	if tx.Receipt, err = s.exchangeReceipt(ctx, outcome); err != nil {
 		return tx, s.abandon(err)
 	}

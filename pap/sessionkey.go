@@ -63,7 +63,8 @@ func (k *SessionKey) X25519() (*ecdh.PrivateKey, error) {
 	return ecdh.X25519().NewPrivateKey(sum[:32])
 }
 
-// Close overwrites the private key. Later use fails with [ErrClosed].
+// Close overwrites the private key. Later use fails with [ErrClosed]. The copy
+// that crypto/ed25519 caches is left to the garbage collector.
 func (k *SessionKey) Close() error {
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -3,6 +3,8 @@ package pap
 import (
 	"cmp"
 	"crypto"
+	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/google/uuid"
@@ -14,7 +16,8 @@ import (
 const maxIDLen = 128
 
 // A Token is a capability token: it opens one session with one agent for one
-// action (section 6.2). Whoever holds it can present it.
+// action (section 6.2). Whoever holds it can present it, so under fmt and slog
+// it prints its action alone.
 type Token struct {
 	ID        string    `json:"id"`
 	Target    DID       `json:"target_did"`
@@ -53,6 +56,12 @@ func ParseToken(data []byte) (*Token, error) { return parseFile("token", data, (
 func (t Token) MarshalJSON() ([]byte, error) {
 	return encode("token", func(w *canon.Writer) { t.write(w, "") })
 }
+
+// Format prints the action alone.
+func (t Token) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "pap.Token(%s)", quote(t.Action)) }
+
+// LogValue returns what Format prints.
+func (t Token) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(t)) }
 
 // Sign signs t as it stands with its issuer's key (section 6.2.1).
 func (t *Token) Sign(issuer crypto.Signer) error {

@@ -80,7 +80,7 @@ func (v *Verifier) consume(ctx context.Context, t *Token) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, ErrReplay):
-		return fail(ErrReplay, "6.2.2", "the token was used before")
+		return errReplay()
 	case errors.Is(err, ErrRestart):
 		return fail(ErrRestart, "16.3", "the token was issued before this agent started; issue a new one")
 	case errors.Is(err, ErrBusy):
@@ -89,6 +89,8 @@ func (v *Verifier) consume(ctx context.Context, t *Token) error {
 		return wrap(ErrUnavailable, "recording the nonce", err)
 	}
 }
+
+func errReplay() error { return fail(ErrReplay, "6.2.2", "the token was used before") }
 
 // recheck repeats the checks of a token's authority that time can change.
 func (v *Verifier) recheck(ctx context.Context, t *VerifiedToken) error {

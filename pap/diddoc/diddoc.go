@@ -12,7 +12,6 @@ package diddoc
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -21,15 +20,6 @@ import (
 	"github.com/agentproto/agentproto/internal/textfile"
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/canon"
-)
-
-// The service types. The draft names none for its default transport; TypeHTTP
-// is this module's.
-const (
-	TypeHTTP          = "PAPHTTP"
-	TypeWebSocket     = "PAPWebSocket"
-	TypeObliviousHTTP = "PAPObliviousHTTP"
-	TypeDIDComm       = "DIDCommMessaging"
 )
 
 // ErrNotFound is the code with which a [Resolver] reports an unknown DID.
@@ -47,19 +37,6 @@ const (
 type Document struct {
 	ID       pap.DID
 	Services []Service
-}
-
-// A Service is one way to reach the agent.
-type Service struct {
-	// ID is a DID URL. One that starts with "#" is written relative to the DID.
-	ID       string
-	Type     string
-	Endpoint string
-	// Accept lists DIDComm profiles. If it is not nil, the endpoint is written
-	// as an object (section 14.9.3).
-	Accept []string
-	// OHTTPKeyConfig is in base64url (section 14.8.3).
-	OHTTPKeyConfig string
 }
 
 // Service returns the first service of a type.
@@ -105,25 +82,6 @@ func (d Document) MarshalJSON() ([]byte, error) {
 	return data, nil
 }
 
-func (s Service) write(w *canon.Writer, did string) {
-	w.Object("")
-	if strings.HasPrefix(s.ID, "#") {
-		s.ID = did + s.ID
-	}
-	w.String("id", s.ID)
-	w.String("type", s.Type)
-	if s.Accept == nil {
-		w.String("serviceEndpoint", s.Endpoint)
-	} else {
-		w.Object("serviceEndpoint")
-		w.String("uri", s.Endpoint)
-		w.Strings("accept", s.Accept)
-		w.EndObject()
-	}
-	w.OptionalString("ohttpKeyConfig", s.OHTTPKeyConfig)
-	w.EndObject()
-}
-
 // UnmarshalJSON is [Parse].
 func (d *Document) UnmarshalJSON(data []byte) error {
 	parsed, err := Parse(data)
@@ -134,7 +92,8 @@ func (d *Document) UnmarshalJSON(data []byte) error {
 }
 
 // Parse decodes a document of up to 64 KiB and 64 services. It refuses one that
-// lists an Ed25519VerificationKey2020 other than the DID's own.
+// lists an Ed25519VerificationKey2020 other than the DID's own. It leaves out a
+// service of a foreign type whose endpoint is not a URI.
 func Parse(data []byte) (*Document, error) {
 	if len(data) > maxSize {
 		return nil, &pap.Error{Code: pap.ErrLimit, Detail: fmt.Sprintf("the DID document is over %d bytes", maxSize)}
@@ -145,27 +104,20 @@ func Parse(data []byte) (*Document, error) {
 			Type string `json:"type"`
 			Key  string `json:"publicKeyMultibase"`
 		} `json:"verificationMethod"`
-		Services []struct {
-			ID        string          `json:"id"`
-			Type      string          `json:"type"`
-			Endpoint  json.RawMessage `json:"serviceEndpoint"`
-			KeyConfig string          `json:"ohttpKeyConfig"`
-		} `json:"service"`
+		Services []wireService `json:"service"`
 	}
 	text, err := textfile.Decode(data)
 	if err == nil {
 		err = strictjson.Unmarshal(text, &wire)
 	}
 	if err != nil {
-		return nil, malformed(err, "decoding")
+		return nil, malformed(nil, "%s", canon.Explain(err))
 	}
 	d := &Document{ID: wire.ID}
-	for i, s := range wire.Services {
-		service := Service{ID: s.ID, Type: s.Type, OHTTPKeyConfig: s.KeyConfig}
-		if err := service.readEndpoint(s.Endpoint); err != nil {
-			return nil, malformed(err, "the endpoint of service %d", i)
+	for _, w := range wire.Services {
+		if s := w.read(); s.Endpoint != "" || s.Type == "" || isTransport(s.Type) {
+			d.Services = append(d.Services, s)
 		}
-		d.Services = append(d.Services, service)
 	}
 	if err := d.check(); err != nil {
 		return nil, err
@@ -176,19 +128,6 @@ func Parse(data []byte) (*Document, error) {
 		}
 	}
 	return d, nil
-}
-
-func (s *Service) readEndpoint(raw json.RawMessage) error {
-	if strictjson.Unmarshal(raw, &s.Endpoint) == nil {
-		return nil
-	}
-	var object struct {
-		URI    string   `json:"uri"`
-		Accept []string `json:"accept"`
-	}
-	err := strictjson.Unmarshal(raw, &object)
-	s.Endpoint, s.Accept = object.URI, append([]string{}, object.Accept...)
-	return err
 }
 
 func (d *Document) check() error {

@@ -44,6 +44,21 @@ func TestDraftDocument(t *testing.T) {
 	require.False(t, ok)
 }
 
+// DID Core lets a type be a set, and an endpoint a map or a set.
+func TestServicesOfEveryShape(t *testing.T) {
+	d, err := diddoc.Parse([]byte(`{"id": "` + did + `", "service": [
+	  {"id": "#site", "type": "LinkedDomains", "serviceEndpoint": {"origins": ["https://a.example"]}},
+	  {"id": "#hub", "type": "Hub", "serviceEndpoint": [{"uri": 7}]},
+	  {"id": "#pap", "type": ["Agent", "PAPHTTP"], "serviceEndpoint": "https://b.example"},
+	  {"id": "#dc", "type": "DIDCommMessaging", "serviceEndpoint": [{"uri": "https://c.example", "accept": ["didcomm/v2"]}, "https://d.example"]}
+	]}`))
+	require.NoError(t, err)
+	require.Equal(t, []diddoc.Service{
+		{ID: "#pap", Type: diddoc.TypeHTTP, Endpoint: "https://b.example"},
+		{ID: "#dc", Type: diddoc.TypeDIDComm, Endpoint: "https://c.example", Accept: []string{"didcomm/v2"}},
+	}, d.Services)
+}
+
 func TestParseRefuses(t *testing.T) {
 	for _, c := range []struct {
 		old, with string
@@ -52,6 +67,8 @@ func TestParseRefuses(t *testing.T) {
 		{`"z6Mkha`, `"z6Mkhb`, pap.ErrDID},
 		{`"id": "did:key`, `"id": "did:web`, pap.ErrDID},
 		{`"wss://agent.example.com/pap/ws"`, `7`, pap.ErrMalformed},
+		{`"wss://agent.example.com/pap/ws"`, `[]`, pap.ErrMalformed},
+		{`"PAPWebSocket"`, `[]`, pap.ErrMalformed},
 		{`"uri"`, `"url"`, pap.ErrMalformed},
 		{`"service"`, `"id": "", "service"`, pap.ErrMalformed},
 		{`AQID`, strings.Repeat("A", 64<<10), pap.ErrLimit},

@@ -23,7 +23,7 @@ func Decode[T any](what string, data []byte, limit int) (*T, error) {
 	}
 	v := new(T)
 	if err := strictjson.Unmarshal(data, v); err != nil {
-		return nil, fault.Wrap(pap.ErrMalformed, what, err)
+		return nil, fault.New(pap.ErrMalformed, "", "%s: %s", what, canon.Explain(err))
 	}
 	return v, nil
 }
