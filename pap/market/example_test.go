@@ -66,3 +66,18 @@ func ExampleFederation_Sync() {
 	fmt.Printf("%+v\n", must(federation.Sync(ctx, "schema:ReserveAction")))
 	// Output: {Added:1 Duplicates:0 Refused:0}
 }
+
+func ExampleClient_SearchSatisfiable() {
+	ctx := context.Background()
+	registry := must(market.NewRegistry(market.RegistryConfig{}))
+	check(registry.Register(ctx, advertise("SkyBook", "schema:Person.name")))
+	server := httptest.NewTLSServer(must(market.NewFederation(market.FederationConfig{Registry: registry, Signer: newKey()})))
+	defer server.Close()
+
+	client := must(market.NewClient(market.ClientConfig{URL: server.URL, HTTPClient: server.Client()}))
+	query := market.Query{Action: "schema:ReserveAction"}
+	for _, found := range must(client.SearchSatisfiable(ctx, query, []string{"name"})) {
+		fmt.Println(found.Advertisement().Name, found.Request(query).Disclose) // the request is for Initiator.Run
+	}
+	// Output: SkyBook [schema:Person.name]
+}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/agentproto/agentproto/internal/ratelimit"
+	"github.com/agentproto/agentproto/internal/redacted"
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/internal/document"
 	"github.com/agentproto/agentproto/pap/internal/fault"
@@ -114,10 +115,15 @@ type Event struct {
 	Err  error
 }
 
+// hidden, embedded in a struct, makes it print as a placeholder.
+type hidden = redacted.Value
+
 // A Federation joins a [Registry] to its peers (section 10). It is the
 // [http.Handler] of the paths under /federation/. It starts nothing by itself:
-// call Sync and Discover as often as you like. It is safe for concurrent use.
+// call Sync and Discover as often as you like. It is safe for concurrent use,
+// and prints as a placeholder.
 type Federation struct {
+	hidden
 	cfg                  FederationConfig
 	did                  pap.DID
 	gate                 *web.Gate

@@ -249,6 +249,11 @@ func TestBadRequests(t *testing.T) {
 	}
 }
 
+func TestFederationDoesNotPrintItsKey(t *testing.T) {
+	n := newNode(t, "hub", func(c *market.FederationConfig) { c.Signer = fx.Airline.PrivateKey })
+	require.NotContains(t, fx.Printed(n.Federation), fx.Bytes(fx.Airline.Seed()))
+}
+
 func TestFederationConfig(t *testing.T) {
 	for _, change := range []func(*market.FederationConfig){
 		func(c *market.FederationConfig) { c.Registry = nil },

@@ -95,6 +95,6 @@ func NewStore(ctx context.Context, cfg Config) (*Store, error) {
 // Close stops purging, and makes later calls return [ErrClosed]. It is idempotent.
 func (s *Store) Close() error { return s.db.Close() }
 
-// Purge deletes the nonces and spent payments
-// that expired over five minutes ago, and returns how many rows that was.
+// Purge deletes the nonces and spent payments that expired over five minutes
+// ago, and returns how many rows that was.
 func (s *Store) Purge(ctx context.Context) (int64, error) { return s.db.Purge(ctx) }
