@@ -1,10 +1,12 @@
 package testvectors_test
 
 import (
+	"crypto/cipher"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -18,6 +20,7 @@ import (
 type npampFields struct {
 	Frame, Octets, TLV, Value, Body, Key, IV, PT, Sealed hexBytes
 	Secret, Context, Master, Out, Nonce, CRC32C          hexBytes
+	AAD, PRK, Info, OKM                                  hexBytes
 
 	Flags                    uint8
 	FrameType, Channel, Type uint16
@@ -59,6 +62,16 @@ func (f *npampFields) key(t *testing.T) *crypt.Key {
 	k, err := crypt.NewKey(uint16(f.Suite.number(t)), f.Key, f.IV)
 	require.NoError(t, err)
 	return k
+}
+
+func (f *npampFields) aead(t *testing.T) cipher.AEAD {
+	aead, err := crypt.NewAEAD(uint16(f.Suite.number(t)), f.Key)
+	require.NoError(t, err)
+	return aead
+}
+
+func (f *npampFields) kdf() crypt.KDF {
+	return crypt.KDFOf(map[string]uint8{"sha256": wire.Standard, "sha384": wire.High}[f.Hash])
 }
 
 func sameBytes(t *testing.T, want hexBytes, got []byte) {
@@ -131,8 +144,7 @@ var npampOps = map[string]npampOp{
 		return nil
 	},
 	"hkdf.expand_label": func(t *testing.T, in, want *npampFields) error {
-		kdf := crypt.KDFOf(map[string]uint8{"sha256": wire.Standard, "sha384": wire.High}[in.Hash])
-		out, err := kdf.ExpandLabel(in.Secret, in.Label, in.Context, in.Length)
+		out, err := in.kdf().ExpandLabel(in.Secret, in.Label, in.Context, in.Length)
 		sameBytes(t, want.Out, out)
 		return err
 	},
@@ -147,6 +159,27 @@ var npampOps = map[string]npampOp{
 		if err == nil {
 			sameBytes(t, want.Nonce, key.Nonce(in.Seq.number(t)))
 		}
+		return err
+	},
+}
+
+// npampPrimitiveOps grade the ciphers and HKDF alone. A corpus may leave them out.
+var npampPrimitiveOps = map[string]npampOp{
+	"aead.seal": func(t *testing.T, in, want *npampFields) error {
+		sameBytes(t, want.Sealed, in.aead(t).Seal(nil, in.Nonce, in.PT, in.AAD))
+		return nil
+	},
+	"aead.open": func(t *testing.T, in, want *npampFields) error {
+		body, err := in.aead(t).Open(nil, in.Nonce, in.Sealed, in.AAD)
+		if err != nil {
+			return npamp.ErrDecryptFailed
+		}
+		sameBytes(t, want.PT, body)
+		return nil
+	},
+	"hkdf.expand": func(t *testing.T, in, want *npampFields) error {
+		out, err := in.kdf().Expand(in.PRK, in.Info, in.Length)
+		sameBytes(t, want.OKM, out)
 		return err
 	},
 }
@@ -173,7 +206,11 @@ func TestNPAMPCorpus(t *testing.T) {
 	for _, group := range corpus.TestGroups {
 		op, ok := npampOps[group.Op]
 		if !ok {
-			t.Logf("%s belongs to a companion specification", group.Op)
+			op, ok = npampPrimitiveOps[group.Op]
+		}
+		if !ok {
+			require.True(t, strings.HasSuffix(group.Op, ".body.decode") || strings.HasPrefix(group.Op, "bridge."), "no test for %s", group.Op)
+			t.Logf("%s grades a channel's payloads, which are the application's", group.Op)
 			continue
 		}
 		var cases []struct {
@@ -196,5 +233,7 @@ func TestNPAMPCorpus(t *testing.T) {
 			})
 		}
 	}
-	require.Len(t, ran, len(npampOps))
+	for name := range npampOps {
+		require.True(t, ran[name], "the corpus lacks %s", name)
+	}
 }

@@ -34,20 +34,26 @@ func NewKey(suite uint16, key, iv []byte) (*Key, error) {
 	if len(key) != keySize || len(iv) != nonceSize {
 		return nil, errors.New("key or IV has the wrong length")
 	}
-	k, err := &Key{iv: [nonceSize]byte(iv)}, errors.New("unknown AEAD suite")
-	switch suite {
-	case AES256GCM:
-		var block cipher.Block
-		if block, err = aes.NewCipher(key); err == nil {
-			k.aead, err = cipher.NewGCM(block)
-		}
-	case ChaCha20Poly1305:
-		k.aead, err = chacha20poly1305.New(key)
-	}
+	aead, err := NewAEAD(suite, key)
 	if err != nil {
 		return nil, err
 	}
-	return k, nil
+	return &Key{aead: aead, iv: [nonceSize]byte(iv)}, nil
+}
+
+// NewAEAD returns a suite's cipher.
+func NewAEAD(suite uint16, key []byte) (cipher.AEAD, error) {
+	switch suite {
+	case AES256GCM:
+		block, err := aes.NewCipher(key)
+		if err != nil {
+			return nil, err
+		}
+		return cipher.NewGCM(block)
+	case ChaCha20Poly1305:
+		return chacha20poly1305.New(key)
+	}
+	return nil, errors.New("unknown AEAD suite")
 }
 
 // Nonce returns the IV XOR seq, valid until the next use of k.

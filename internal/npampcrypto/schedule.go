@@ -40,13 +40,18 @@ func KDFOf(profile uint8) KDF {
 	return KDF{sha512.New384, sha512.Size384}
 }
 
+// Expand is HKDF-Expand.
+func (k KDF) Expand(secret, info []byte, length int) ([]byte, error) {
+	return hkdf.Expand(k.newHash, secret, string(info), length)
+}
+
 // ExpandLabel is TLS 1.3's HKDF-Expand-Label under N-PAMP's prefix (section 5).
 func (k KDF) ExpandLabel(secret []byte, label string, context []byte, length int) ([]byte, error) {
 	const prefix = "n-pamp "
 	info := binary.BigEndian.AppendUint16(make([]byte, 0, 96), uint16(length))
 	info = append(append(append(info, byte(len(prefix)+len(label))), prefix...), label...)
 	info = append(append(info, byte(len(context))), context...)
-	return hkdf.Expand(k.newHash, secret, string(info), length)
+	return k.Expand(secret, info, length)
 }
 
 func (k KDF) expand(secret []byte, label string, context []byte, length int) []byte {
