@@ -204,3 +204,22 @@ func TestBadConfig(t *testing.T) {
 		require.ErrorContains(t, err, want)
 	}
 }
+
+func TestNothingStartsOnceItsConversationHasEnded(t *testing.T) {
+	server := publisher
+	server.Authorize = func(ctx context.Context, _ *muacp.Request) error {
+		<-ctx.Done()
+		return nil
+	}
+	server.OnAsk = func(context.Context, *muacp.Request) (muacp.Content, error) {
+		t.Error("the handler ran")
+		return muacp.Content{}, nil
+	}
+	piped(t, muacp.Config{}, server, func(t *testing.T, client, server *muacp.Agent) {
+		require.ErrorIs(t, askAbout(t, client, "late"), muacp.ErrTimeout)
+		_, err := client.Observe(t.Context(), "server", muacp.Filter{Topic: "temp"})
+		require.ErrorIs(t, err, muacp.ErrTimeout)
+		synctest.Wait()
+		require.Zero(t, server.Stats().Subscribers)
+	})
+}

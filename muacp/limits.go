@@ -70,9 +70,9 @@ type Limits struct {
 }
 
 const (
-	// maxTable leaves most correlation IDs free for any one peer.
-	maxTable    = 1 << 20
-	maxPerPeer  = 1 << 13
+	maxTable = 1 << 20
+	// maxPerPeer leaves a correlation ID free when all four tables are full.
+	maxPerPeer  = 1<<13 - 1
 	maxRate     = 1_000_000_000
 	maxLifetime = 365 * 24 * time.Hour
 	// smallPayload is sent without asking for the peer's limits first.

@@ -22,8 +22,9 @@ type peer struct {
 	used  time.Duration
 	heard bool
 
-	sequence, counter uint16 // both start at random (section 3.2)
-	serial            uint64 // requests sent that the peer will remember
+	sequence uint16    // starts at random, as do the counters (section 3.2)
+	counters [2]uint16 // of conversations; see newConversation
+	serial   uint64    // requests sent that the peer will remember
 
 	requests, pings, shaping pace.Bucket
 	seen                     recent.Seen
@@ -42,9 +43,10 @@ func (a *Agent) peer(name string, now time.Duration) (*peer, error) {
 		if len(a.peers) >= a.cfg.Limits.Peers {
 			return nil, errorf(ErrResourceExhausted, "the table of %d peers is full", a.cfg.Limits.Peers)
 		}
-		var start [4]byte
+		var start [6]byte
 		rand.Read(start[:])
-		p = &peer{name: name, sequence: binary.BigEndian.Uint16(start[:]), counter: binary.BigEndian.Uint16(start[2:])}
+		p = &peer{name: name, sequence: binary.BigEndian.Uint16(start[:])}
+		p.counters = [2]uint16{binary.BigEndian.Uint16(start[2:]), binary.BigEndian.Uint16(start[4:])}
 		a.peers[name] = p
 	}
 	p.used = now
@@ -56,12 +58,38 @@ func (p *peer) nextSequence() uint16 {
 	return p.sequence
 }
 
+// series numbers one end's messages in a subscription. They share a correlation
+// ID, so if other traffic could wrap their sequence IDs, a new one might pass for
+// an old one. Agent.mu guards it.
+type series struct {
+	last    uint16
+	started bool
+}
+
+// next returns the sequence ID of a message to p. A nil s stands for a
+// conversation of one request.
+func (s *series) next(p *peer) uint16 {
+	n := p.nextSequence()
+	if s == nil {
+		return n
+	}
+	if s.started {
+		n = s.last + 1
+	}
+	s.last, s.started = n, true
+	return n
+}
+
 // newConversation returns a correlation ID that is not in use with p, in a
 // conversation of ours or a subscription of either side. It needs a.mu.
-func (a *Agent) newConversation(p *peer) fsm.Key {
+//
+// Requests that p will remember have half of the IDs to themselves, so no amount
+// of other traffic brings one round again while p would take it for a copy.
+func (a *Agent) newConversation(p *peer, qos QoS) fsm.Key {
+	half := uint16(min(qos, 1))
 	for {
-		p.counter++
-		key := fsm.Key{Peer: p.name, ID: uint64(a.ids.apply(p.counter))}
+		p.counters[half]++
+		key := fsm.Key{Peer: p.name, ID: uint64(a.ids.apply(p.counters[half]<<1 | half))}
 		if a.asking.Get(key) == nil && a.probing.Get(key) == nil && a.observing.Get(key) == nil && a.subscribers.Get(key) == nil {
 			return key
 		}
@@ -69,7 +97,7 @@ func (a *Agent) newConversation(p *peer) fsm.Key {
 }
 
 // permutation turns a counter into correlation IDs that look random (section
-// 9.6) yet do not repeat within 65,536. Drawing each at random could hit a
+// 9.6) yet do not repeat until it does. Drawing each at random could hit a
 // conversation that we have given up and the peer still serves.
 type permutation [8][256]byte // the round functions of a Feistel network
 

@@ -2,6 +2,7 @@ package muacp
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -96,7 +97,7 @@ func (p *pipeEnd) RoundTrip(ctx context.Context, dst []byte, out Outbound) ([]by
 		}
 		return append(dst, reply...), nil
 	case <-timer.C:
-		return dst, errorf(ErrTimeout, "no reply from %q", out.Peer)
+		return dst, &Error{Code: ErrTimeout, Err: fmt.Errorf("no reply from %q", out.Peer)}
 	case <-ctx.Done():
 		return dst, contextError(ctx)
 	case <-p.done:

@@ -163,7 +163,7 @@ func (a *Agent) notify(s *subscriber, c *Content, pause time.Duration) error {
 		if qos != AtLeastOnce {
 			wait = min(wait, unconfirmedWait)
 		}
-		_, err = a.request(s.ctx, s.key.Peer, new(fsm.Ask), &m, wait)
+		_, err = a.request(s.ctx, s.key.Peer, new(fsm.Ask), &s.numbers, &m, wait)
 		exhausted := errors.Is(err, ErrResourceExhausted)
 		switch {
 		case qos != AtLeastOnce && (exhausted || errors.Is(err, ErrTimeout)):

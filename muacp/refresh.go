@@ -20,7 +20,7 @@ func (s *Subscription) renew(ctx context.Context) error {
 	}
 	a.mu.Unlock()
 
-	reply, err := a.request(ctx, s.key.Peer, new(fsm.Ask), &m, wait)
+	reply, err := a.request(ctx, s.key.Peer, new(fsm.Ask), &s.numbers, &m, wait)
 	if err != nil {
 		return err
 	}

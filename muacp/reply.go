@@ -40,7 +40,13 @@ func (a *Agent) encodeReply(dst []byte, o origin, reply Message, err error) ([]b
 		p = &a.stranger
 	}
 	encode := func(m Message) (err error) {
-		m.Sequence, m.Correlation, m.QoS = p.nextSequence(), o.correlation, o.qos
+		var numbers *series
+		if m.has(TLVLifetime) { // it grants a subscription
+			if s := a.subscriberOf(o); s != nil {
+				numbers = &s.numbers
+			}
+		}
+		m.Sequence, m.Correlation, m.QoS = numbers.next(p), o.correlation, o.qos
 		if o.versioned && !m.has(TLVVersion) {
 			m.TLVs = slices.Insert(slices.Clip(m.TLVs), 0, versionTLV())
 		}

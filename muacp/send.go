@@ -60,7 +60,7 @@ func (a *Agent) ping(ctx context.Context, name string, plain bool) (time.Duratio
 		a.mu.Unlock()
 		return 0, err
 	}
-	key := a.newConversation(p)
+	key := a.newConversation(p, FireAndForget)
 	probe := a.probing.Add(key)
 	if probe == nil {
 		a.mu.Unlock()
@@ -90,14 +90,14 @@ func (a *Agent) converse(ctx context.Context, name string, m *Message, wait time
 		a.mu.Unlock()
 		return Message{}, err
 	}
-	key := a.newConversation(p)
+	key := a.newConversation(p, m.QoS)
 	c := a.asking.Add(key)
 	a.mu.Unlock()
 	if c == nil {
 		return Message{}, errorf(ErrResourceExhausted, "too many requests await a reply; see Limits.Conversations and PerPeer")
 	}
 	m.Correlation = uint16(key.ID)
-	reply, err := a.request(ctx, name, c, m, wait)
+	reply, err := a.request(ctx, name, c, nil, m, wait)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.asking.Remove(key)
@@ -115,8 +115,8 @@ func (a *Agent) conclude(p *peer, err error) {
 }
 
 // request drives c until m, whose correlation ID is set, has its reply.
-func (a *Agent) request(ctx context.Context, name string, c *fsm.Ask, m *Message, wait time.Duration) (Message, error) {
-	p, err := a.begin(ctx, name, c, m)
+func (a *Agent) request(ctx context.Context, name string, c *fsm.Ask, numbers *series, m *Message, wait time.Duration) (Message, error) {
+	p, err := a.begin(ctx, name, c, numbers, m)
 	if err != nil {
 		return Message{}, err
 	}
@@ -138,7 +138,7 @@ func (a *Agent) request(ctx context.Context, name string, c *fsm.Ask, m *Message
 }
 
 // begin holds m to the peer's published limits, then numbers it and starts c.
-func (a *Agent) begin(ctx context.Context, name string, c *fsm.Ask, m *Message) (*peer, error) {
+func (a *Agent) begin(ctx context.Context, name string, c *fsm.Ask, numbers *series, m *Message) (*peer, error) {
 	for {
 		a.mu.Lock()
 		now := a.now()
@@ -163,7 +163,7 @@ func (a *Agent) begin(ctx context.Context, name string, c *fsm.Ask, m *Message) 
 			if m.QoS != FireAndForget {
 				p.serial++
 			}
-			m.Sequence = p.nextSequence()
+			m.Sequence = numbers.next(p)
 			c.Send(now, resends, p.serial)
 			a.mu.Unlock()
 			return p, nil

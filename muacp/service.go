@@ -73,7 +73,7 @@ func (a *Agent) startService(o origin, m *Message, r Replier) (outcome, error) {
 	s.request = &Request{Peer: o.peer, Verb: m.Verb, QoS: m.QoS, Content: m.Content().clone()}
 	if m.Verb == Observe {
 		condition, _ := m.TLV(TLVCondition)
-		s.terms = &terms{condition: slices.Clone(condition), seconds: m.number(TLVLifetime)}
+		s.terms = &terms{condition: slices.Clone(condition), seconds: m.number(TLVLifetime), refreshes: a.subscriberOf(o)}
 	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	limit := a.cfg.Limits.HandlerTimeout
@@ -163,6 +163,8 @@ func (a *Agent) handle(s *service) (Message, error) {
 		return Message{}, err
 	}
 	switch {
+	case s.ctx.Err() != nil: // the peer has been told that the request failed
+		return Message{}, context.Cause(s.ctx)
 	case s.terms != nil:
 		return a.subscribe(s.origin, r.Topic, s.terms)
 	case r.Verb == Tell:

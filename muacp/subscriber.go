@@ -13,7 +13,8 @@ import (
 // terms is what an OBSERVE asks for, besides its topic.
 type terms struct {
 	condition []byte
-	seconds   uint32 // 0 leaves the lifetime to the publisher
+	seconds   uint32      // 0 leaves the lifetime to the publisher
+	refreshes *subscriber // as of its arrival; nil for a new subscription
 }
 
 // subscriber is a peer's subscription to one of our topics. Agent.mu guards the
@@ -25,10 +26,12 @@ type subscriber struct {
 	cancel context.CancelFunc
 
 	fsm.Subscription
-	qos   QoS
-	match matcher // nil matches everything
-	queue []*Content
-	timer *time.Timer
+	qos       QoS
+	match     matcher // nil matches everything
+	queue     []*Content
+	timer     *time.Timer
+	numbers   series
+	cancelled bool // by the peer
 }
 
 type matcher func(Content, *condition.Document) bool
@@ -79,6 +82,10 @@ func (a *Agent) subscribe(o origin, topic string, t *terms) (Message, error) {
 	}
 
 	a.mu.Lock()
+	if t.refreshes != nil && t.refreshes.cancelled { // while Authorize ran
+		a.mu.Unlock()
+		return Message{}, errNoSubscription()
+	}
 	s, created, err := a.findSubscriber(fsm.Key{Peer: o.peer, ID: uint64(o.correlation)}, topic)
 	if err == nil {
 		s.qos, s.match = o.qos, match
@@ -154,16 +161,24 @@ func (a *Agent) cancelSubscriber(key fsm.Key) (outcome, error) {
 		return outcome{}, errNoSubscription()
 	}
 	s := *entry
-	a.unsubscribe(s)
+	s.cancelled = a.unsubscribe(s)
 	return outcome{reply: Message{Verb: Tell, TLVs: []TLV{{Type: TLVCancel}}}, event: s.ended(nil)}, nil
+}
+
+// subscriberOf returns the subscription that an OBSERVE names, or nil. It needs
+// a.mu.
+func (a *Agent) subscriberOf(o origin) *subscriber {
+	if entry := a.subscribers.Get(fsm.Key{Peer: o.peer, ID: uint64(o.correlation)}); entry != nil {
+		return *entry
+	}
+	return nil
 }
 
 // revoke ends the subscription, if any, whose refresh was refused.
 func (a *Agent) revoke(o origin, cause error) {
-	var s *subscriber
 	a.mu.Lock()
-	if entry := a.subscribers.Get(fsm.Key{Peer: o.peer, ID: uint64(o.correlation)}); entry != nil {
-		s = *entry
+	s := a.subscriberOf(o)
+	if s != nil {
 		a.unsubscribe(s)
 	}
 	a.mu.Unlock()
@@ -193,5 +208,5 @@ func (a *Agent) dismiss(s *subscriber, cause error) {
 	m.Correlation, m.TLVs = uint16(s.key.ID), append(m.TLVs, lifetimeTLV(0), TLV{Type: TLVCancel})
 	ctx, cancel := context.WithTimeout(a.life, a.cfg.Limits.Timeout)
 	defer cancel()
-	_, _ = a.request(ctx, s.key.Peer, new(fsm.Ask), &m, 0) // failing that, its next refresh finds out
+	_, _ = a.request(ctx, s.key.Peer, new(fsm.Ask), &s.numbers, &m, 0) // failing that, its next refresh finds out
 }

@@ -41,6 +41,7 @@ type Subscription struct {
 
 	// Agent.mu guards the rest.
 	queue   []*Content
+	numbers series
 	timer   *time.Timer
 	expires time.Duration
 	latest  uint16 // the sequence ID of the newest notification
@@ -83,7 +84,7 @@ func (a *Agent) watch(name string, s *Subscription) (*peer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.key = a.newConversation(p)
+	s.key = a.newConversation(p, s.observe.QoS)
 	entry := a.observing.Add(s.key)
 	if entry == nil {
 		return nil, errorf(ErrResourceExhausted, "too many subscriptions; see Limits.Subscriptions and PerPeer")
@@ -131,7 +132,7 @@ func (s *Subscription) Cancel(ctx context.Context) error {
 		return nil
 	}
 	m := Message{Verb: Observe, QoS: AtLeastOnce, Correlation: s.observe.Correlation, TLVs: []TLV{{Type: TLVCancel}}}
-	_, err := a.request(ctx, s.key.Peer, new(fsm.Ask), &m, a.cfg.Limits.Timeout)
+	_, err := a.request(ctx, s.key.Peer, new(fsm.Ask), &s.numbers, &m, a.cfg.Limits.Timeout)
 	if isRemote(err) && errors.Is(err, ErrForbidden) {
 		return nil // it had already ended there
 	}

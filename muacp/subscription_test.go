@@ -181,3 +181,18 @@ func TestNotificationsUnderLoss(t *testing.T) {
 		}
 	})
 }
+
+func TestASlowRefreshDoesNotUndoACancel(t *testing.T) {
+	server := publisher
+	server.Authorize = func(context.Context, *muacp.Request) error {
+		time.Sleep(2 * time.Second)
+		return nil
+	}
+	piped(t, muacp.Config{}, server, func(t *testing.T, client, server *muacp.Agent) {
+		s := observe(t, client, muacp.Filter{Topic: "temp", Lifetime: time.Minute})
+		time.Sleep(31 * time.Second) // the refresh is being authorized
+		require.NoError(t, s.Cancel(t.Context()))
+		time.Sleep(2 * time.Second)
+		require.Zero(t, server.Stats().Subscribers)
+	})
+}
