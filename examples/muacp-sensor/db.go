@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/sha256"
 	"database/sql"
 	"errors"
 	"flag"
@@ -15,7 +14,6 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib" // the driver "pgx"
 	_ "modernc.org/sqlite"             // the driver "sqlite"
 
-	"github.com/agentproto/agentproto/muacp/edhoc"
 	"github.com/agentproto/agentproto/muacp/muacpsql"
 	"github.com/agentproto/agentproto/muacp/oscore"
 )
@@ -28,8 +26,8 @@ func (f *dbFlags) declare(flags *flag.FlagSet) {
 }
 
 // keyring resumes the stored contexts. Without -db it is nil, which keeps them in
-// memory.
-func (f *dbFlags) keyring(ctx context.Context, own, peer *edhoc.Credential) (_ *oscore.Keyring, closeStore func(), _ error) {
+// memory. Each role has its own tables, so both can use one database.
+func (f *dbFlags) keyring(ctx context.Context, role string) (_ *oscore.Keyring, closeStore func(), _ error) {
 	if (f.name == "") != (f.keyFile == "") {
 		return nil, nil, errors.New("give both -db and -db-key")
 	}
@@ -41,19 +39,14 @@ func (f *dbFlags) keyring(ctx context.Context, own, peer *edhoc.Credential) (_ *
 		return nil, nil, fmt.Errorf("-db-key: %w", err)
 	}
 	keys, err := muacpsql.ParseKeys(text)
-	ownText, err1 := own.MarshalText()
-	peerText, err2 := peer.MarshalText()
-	if err := errors.Join(err, err1, err2); err != nil {
-		return nil, nil, err
+	if err != nil {
+		return nil, nil, fmt.Errorf("-db-key: %w", err)
 	}
-	// Each pair of credentials has its own tables, so that a peer who is no longer
-	// trusted cannot go on under the keys that it once agreed.
-	pair := sha256.Sum256(fmt.Appendf(nil, "%s %s", ownText, peerText))
 	db, err := openDB(f.name)
 	if err != nil {
 		return nil, nil, err
 	}
-	store, err := muacpsql.NewStore(ctx, muacpsql.Config{DB: db, Keys: keys, Prefix: fmt.Sprintf("m%x", pair[:11])})
+	store, err := muacpsql.NewStore(ctx, muacpsql.Config{DB: db, Keys: keys, Prefix: role})
 	if err != nil {
 		return nil, nil, errors.Join(err, db.Close())
 	}

@@ -88,7 +88,7 @@ func securityFlags(flags *flag.FlagSet, own, peer string) func(context.Context) 
 		s := new(security)
 		s.party, err = edhoc.NewParty(edhoc.Config{Identities: []edhoc.Identity{identity}, Peers: map[string]*edhoc.Credential{peer: trusted}})
 		if err == nil {
-			s.keys, s.close, err = db.keyring(ctx, identity.Credential, trusted)
+			s.keys, s.close, err = db.keyring(ctx, own)
 		}
 		return s, err
 	}

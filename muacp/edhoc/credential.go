@@ -24,6 +24,7 @@ type Credential struct {
 	item      []byte // CRED_x
 	reference []byte // ID_CRED_x that names it; nil for a CCS with no key ID
 	value     []byte // ID_CRED_x that holds it
+	hash      [sha256.Size]byte
 
 	suite  suite
 	point  string           // the key's x-coordinate, whatever it is used for
@@ -58,7 +59,7 @@ func ParseCredential(data []byte) (*Credential, error) {
 	if len(data) == 0 || len(data) > MaxMessage/2 {
 		return nil, errorf(ErrConfig, "a credential has 1 to %d bytes, not %d", MaxMessage/2, len(data))
 	}
-	c := &Credential{raw: bytes.Clone(data)}
+	c := &Credential{raw: bytes.Clone(data), hash: sha256.Sum256(data)}
 	parse := c.parseCertificate
 	if data[0]&0xE0 == muacpcose.MajorMap {
 		parse = c.parseCCS
@@ -83,11 +84,10 @@ func (c *Credential) parseCertificate() error {
 			key = static
 		}
 	}
-	hash := sha256.Sum256(c.raw)
 	c.item = muacpcose.AppendBytes(nil, c.raw)
 	c.value = append(header(labelX5Chain), c.item...)
 	c.reference = muacpcose.AppendInt(append(header(labelX5T), muacpcose.MajorArray|2), algSHA256At8)
-	c.reference = muacpcose.AppendBytes(c.reference, hash[:8])
+	c.reference = muacpcose.AppendBytes(c.reference, c.hash[:8])
 	return c.setKey(key)
 }
 
@@ -137,6 +137,9 @@ func (c *Credential) ForSigning() (*Credential, error) {
 
 // Bytes returns the CCS in CBOR, or the certificate in DER.
 func (c *Credential) Bytes() []byte { return bytes.Clone(c.raw) }
+
+// Hash returns the SHA-256 of Bytes.
+func (c *Credential) Hash() [32]byte { return c.hash }
 
 // MarshalText returns Bytes in hexadecimal.
 func (c *Credential) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, c.raw), nil }

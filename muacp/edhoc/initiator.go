@@ -92,7 +92,7 @@ func (i *Initiator) Finish(message2 []byte) (*Session, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	session := newSession(mixed.next(plaintext, i.identity.Credential), i.peer, i.id, peerID, true)
+	session := newSession(mixed.next(plaintext, i.identity.Credential), i.peer, i.expected, i.id, peerID, true)
 	return session, s.seal(labelKey3, plaintext), nil
 }
 

@@ -76,8 +76,10 @@ func (p *Party) SetPeer(name string, c *Credential) error {
 	return nil
 }
 
-// RemovePeer stops trusting a peer, also in exchanges under way. Keys that were
-// agreed before are not affected.
+// RemovePeer stops trusting a peer, also in exchanges under way. A
+// muacpcoap.Endpoint then refuses the keys that were agreed with it, as it does
+// when SetPeer replaces its credential. Any other user of those keys must
+// compare [Session.Credential] with [Party.Peer] itself.
 func (p *Party) RemovePeer(name string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -116,7 +116,7 @@ func (r *Responder) Finish(message3 []byte) (*Session, error) {
 			continue
 		}
 		if mixed := s.mix(labelSalt4e3m, secret); mixed.verify(labelMAC3, nil, p, c) {
-			return newSession(mixed.next(plaintext, c), name, r.id, r.peerID, false), nil
+			return newSession(mixed.next(plaintext, c), name, c, r.id, r.peerID, false), nil
 		}
 	}
 	return nil, failure

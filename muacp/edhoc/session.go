@@ -18,6 +18,7 @@ import (
 type Session struct {
 	hidden
 	peer       string
+	credential *Credential
 	id, peerID []byte
 	initiator  bool
 	keys       *sessionKeys
@@ -28,8 +29,8 @@ type sessionKeys struct {
 	out, exporter prk
 }
 
-func newSession(last stage, peer string, id, peerID []byte, initiator bool) *Session {
-	s := &Session{peer: peer, id: id, peerID: bytes.Clone(peerID), initiator: initiator, keys: &sessionKeys{last: &last}}
+func newSession(last stage, peer string, c *Credential, id, peerID []byte, initiator bool) *Session {
+	s := &Session{peer: peer, credential: c, id: id, peerID: bytes.Clone(peerID), initiator: initiator, keys: &sessionKeys{last: &last}}
 	s.keys.set(last.key.expand(labelOut, last.hash[:], sha256.Size))
 	return s
 }
@@ -41,6 +42,9 @@ func (k *sessionKeys) set(out []byte) {
 
 // Peer returns the peer's name in [Config.Peers].
 func (s *Session) Peer() string { return s.peer }
+
+// Credential returns the credential whose key the peer proved.
+func (s *Session) Credential() *Credential { return s.credential }
 
 // Message4 returns the responder's optional confirmation (section 5.5).
 func (s *Session) Message4() ([]byte, error) {
@@ -73,7 +77,7 @@ func (s *Session) Export(label int, context []byte, length int) ([]byte, error) 
 }
 
 // OSCORE returns this end's OSCORE material (appendix A.1). Use it for one
-// context, marked as Negotiated.
+// context, with Negotiated set and the hash of [Session.Credential].
 func (s *Session) OSCORE() oscore.Material {
 	const labelSecret, labelSalt, saltSize = 0, 1, 8
 	return oscore.Material{

@@ -74,6 +74,8 @@ func (e *Endpoint) send(ctx context.Context, c *call, x *exchange, payload []byt
 	x.plain = coap.Build(x.plain[:0], coap.Header{Code: c.method, Token: token[:]}, c.path, &c.fields, payload)
 	if c.keys == nil {
 		x.wire = append(x.wire[:0], x.plain...)
+	} else if err = e.checkTrust(c.keys); err != nil {
+		return keyError(err)
 	} else if x.wire, err = c.keys.ProtectRequest(ctx, x.wire[:0], x.plain, &x.binding); err != nil {
 		return keyError(err)
 	} else if len(x.wire) > maxDatagram {

@@ -25,7 +25,8 @@ type Config struct {
 	// Nil means a new keyring in memory.
 	Keys *oscore.Keyring
 	// EDHOC agrees keys with the peers that it trusts, in either role. Nil
-	// leaves /.well-known/edhoc unserved.
+	// leaves /.well-known/edhoc unserved. Agreed keys, stored ones too, work only
+	// while it trusts the credential that they were agreed with.
 	EDHOC *edhoc.Party
 
 	// Addresses says where peers are. A peer that is not listed is reached at
@@ -111,6 +112,8 @@ func (l *Limits) transmitWait() time.Duration { return l.AckTimeout * (2<<l.Retr
 // patience is the wait for a step that the caller has set no time for.
 func (l *Limits) patience() time.Duration { return 8 * l.AckTimeout }
 
+// errorf leaves Detail empty. The text may name addresses and peers, which a
+// handler that returns the error must not pass on to its own peer.
 func errorf(code muacp.Code, format string, args ...any) error {
-	return &muacp.Error{Code: code, Detail: fmt.Sprintf(format, args...)}
+	return &muacp.Error{Code: code, Err: fmt.Errorf(format, args...)}
 }

@@ -183,7 +183,7 @@ func (e *Endpoint) await(ctx context.Context, x *exchange, wait time.Duration) (
 				return errClosed()
 			}
 			x.freeSlot()
-			repeat, rest, x.transmissions = false, 0, 0
+			repeat, rest, x.transmissions = false, 0, 1 // anyone may have sent it, so silence still counts
 			x.timer.Reset(wait)
 		case <-x.timer.C:
 			switch {

@@ -126,8 +126,11 @@ func (in *inbound) Reply(msg []byte) {
 func (in *inbound) respond(code coap.Code, f *coap.Fields, payload []byte) {
 	in.plain = coap.Build(in.plain[:0], coap.Header{Code: code, Token: in.header.Token}, "", f, payload)
 	keys := in.binding.Context()
-	var err error
-	if in.wire, err = keys.ProtectResponse(in.e.life, in.wire[:0], in.plain, &in.binding); err != nil {
+	err := in.e.checkTrust(keys)
+	if err == nil {
+		in.wire, err = keys.ProtectResponse(in.e.life, in.wire[:0], in.plain, &in.binding)
+	}
+	if err != nil {
 		in.e.emit(Event{Kind: EventDropped, Peer: keys.Peer(), Addr: in.from, Err: err})
 		in.Drop()
 		return

@@ -40,6 +40,9 @@ type handshake struct {
 // need be. It returns a Request-Tag that is not in use.
 func (e *Endpoint) route(ctx context.Context, c *call, name string, plain bool) (tag uint32, err error) {
 	keys := e.cfg.Keys.Context(name)
+	if keys != nil && e.checkTrust(keys) != nil {
+		keys = nil
+	}
 	renewable := e.cfg.EDHOC != nil && (keys == nil || keys.Negotiated()) && e.cfg.EDHOC.Peer(name) != nil
 	e.mu.Lock()
 	p, err := e.reachable(name)
@@ -219,14 +222,14 @@ func (e *Endpoint) newRecipientID(other []byte) []byte {
 
 // install makes a session's keys current, and returns them and those replaced.
 func (e *Endpoint) install(s *edhoc.Session, addr netip.AddrPort) (keys, replaced *oscore.Context, err error) {
-	name := s.Peer()
+	name, proved := s.Peer(), s.Credential().Hash()
 	e.installing.Lock()
-	if e.cfg.EDHOC.Peer(name) == nil { // removed meanwhile
+	if !e.trusts(name, proved) { // removed or replaced meanwhile
 		e.installing.Unlock()
 		return nil, nil, errNoKeys(name)
 	}
 	replaced = e.cfg.Keys.Context(name)
-	keys, err = e.cfg.Keys.Add(e.life, oscore.Entry{Peer: name, Material: s.OSCORE(), Negotiated: true})
+	keys, err = e.cfg.Keys.Add(e.life, oscore.Entry{Peer: name, Material: s.OSCORE(), Negotiated: true, Credential: proved})
 	e.installing.Unlock()
 	if err != nil {
 		return nil, nil, keyError(err)

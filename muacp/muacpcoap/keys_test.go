@@ -289,3 +289,27 @@ func TestCombinedRequest(t *testing.T) {
 		require.EqualValues(w, 1, b.Handled.Load())
 	})
 }
+
+// A proxy acknowledges for a peer, whether or not that still has its keys.
+func TestAcknowledgementsDoNotHideLostKeys(t *testing.T) {
+	simulate(t, func(w *world) {
+		a, b, _ := w.agreeing()
+		ask(w, a, "b", muacp.AtLeastOnce, nil)
+		require.NoError(w, b.Close())
+		r := testnet.Stranger(w, w.ListenAt(b.Endpoint.Addr()), a)
+		ctx, cancel := context.WithCancel(w.Context())
+		defer cancel()
+		go func() {
+			for ctx.Err() == nil {
+				_, _ = a.Ask(ctx, "b", muacp.AtLeastOnce, muacp.Content{})
+			}
+		}()
+		for range 3 {
+			m, _ := coap.Parse(r.Next())
+			require.True(w, m.Options.Has(coap.OSCORE))
+			r.Send(coap.Header{Type: coap.Acknowledgement, ID: m.ID}.Append(nil))
+		}
+		m, _ := coap.Parse(r.Next())
+		require.True(w, m.Options.PathIs(edhocPath))
+	})
+}

@@ -350,3 +350,19 @@ func TestLossDuplicationAndReordering(t *testing.T) {
 		underChaos(t, func() net.PacketConn { return testnet.Loopback(t) }, 10*time.Millisecond, 300)
 	})
 }
+
+func TestARelayedFailureNamesNoAddress(t *testing.T) {
+	simulate(t, func(w *world) {
+		var b *testnet.Node
+		b = w.node("b", muacp.Config{Limits: muacp.Limits{Timeout: time.Second}, OnAsk: func(ctx context.Context, r *muacp.Request) (muacp.Content, error) {
+			_, err := b.Ask(ctx, "raw", muacp.AtMostOnce, r.Content)
+			assert.ErrorContains(w, err, "127.0.0.1")
+			return muacp.Content{}, err
+		}}, muacpcoap.Config{})
+		a := w.plainNode("a")
+		testnet.Join(w, a, b)
+		w.raw(b)
+		_, err := a.Ask(w.Context(), "b", muacp.AtLeastOnce, muacp.Content{})
+		require.Equal(w, &muacp.Error{Code: muacp.ErrTimeout, Remote: true}, err)
+	})
+}

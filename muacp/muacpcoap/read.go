@@ -136,7 +136,7 @@ func (e *Endpoint) takeResponse(d datagram) {
 	}
 	if x.keys == nil {
 		x.response = append(x.response[:0], d.data...)
-	} else if x.response, err = x.keys.UnprotectResponse(x.response[:0], d.data, &x.binding); err != nil {
+	} else if err = e.unprotect(x, d.data); err != nil {
 		e.mu.Unlock()
 		e.dropped(d.from, err)
 		return
@@ -154,6 +154,13 @@ func (e *Endpoint) takeResponse(d datagram) {
 	_ = e.socket.write(ack, d.from) // if it fails, the response comes again
 	e.settle(x, answered)
 	e.mu.Unlock()
+}
+
+func (e *Endpoint) unprotect(x *exchange, response []byte) (err error) {
+	if err = e.checkTrust(x.keys); err == nil {
+		x.response, err = x.keys.UnprotectResponse(x.response[:0], response, &x.binding)
+	}
+	return err
 }
 
 // repeat reports whether d is a copy of an authentic message, and if so sends

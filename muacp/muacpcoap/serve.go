@@ -1,6 +1,7 @@
 package muacpcoap
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/agentproto/agentproto/muacp"
@@ -14,6 +15,9 @@ var errNameless = errorf(muacp.ErrConfig, "the keyring has a context with no pee
 func (e *Endpoint) serveProtected(d datagram) {
 	in := e.newInbound(d)
 	plain, err := e.cfg.Keys.UnprotectRequest(e.life, in.request[:0], d.data, &in.binding)
+	if keys := in.binding.Context(); keys != nil {
+		err = cmp.Or(e.checkTrust(keys), err)
+	}
 	switch {
 	case err == nil && in.binding.Context().Peer() == "":
 		err = errNameless // to the agent it would look unprotected

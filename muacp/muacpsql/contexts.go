@@ -19,7 +19,7 @@ func lock(id oscore.ID) string { return sqlstore.Shard(contexts, string(id[:])) 
 
 // Create implements [oscore.Store].
 func (s *Store) Create(ctx context.Context, r oscore.Record) error {
-	material, err := r.Material.MarshalBinary()
+	material, err := marshalSealed(r)
 	if err != nil {
 		return err
 	}
@@ -50,7 +50,7 @@ func (r *row) record(tx *sqlstore.Tx) oscore.Record {
 	copy(r.ID[:], r.id)
 	material := tx.Unseal(contexts, r.id, r.sealed)
 	defer clear(material)
-	if err := r.Material.UnmarshalBinary(material); err != nil {
+	if err := unmarshalSealed(material, &r.Record); err != nil {
 		tx.Fail(schema.Errorf(ErrCorrupt, "context %s: %v", r.ID, err))
 	}
 	return r.Record

@@ -30,10 +30,16 @@ type Config struct {
 	// Negotiated says that a key exchange has just produced the material. It
 	// implies AllowFirstUse, and the store keeps nothing once it is retired.
 	Negotiated bool
+	// Credential is a hash of the credential that the peer proved in that
+	// exchange, or zero. It is stored, so that the keys can be refused once the
+	// credential is no longer trusted.
+	Credential [32]byte
 
-	// Shared says that several processes serve the context at once. Each
-	// request is then also checked with [Store.Accept], so that one replica
-	// refuses what another has accepted.
+	// Shared says that several processes use the context at once, and costs a
+	// write to the store for each request. One received is also checked with
+	// [Store.Accept], so that a replica refuses what another has accepted. One
+	// sent takes the next number from the store, so that no replica falls behind
+	// the peer's replay window.
 	Shared bool
 
 	Limits Limits
@@ -82,6 +88,8 @@ type Context struct {
 
 	id                               ID
 	peer                             string
+	credential                       [32]byte
+	secret                           secretID
 	senderID, recipientID, idContext []byte
 	commonIV                         muacpcose.Nonce
 	created                          time.Time
@@ -96,6 +104,7 @@ type Context struct {
 	sequence struct {
 		sync.Mutex
 		next, end uint64 // reserved and unused
+		counter   uint64 // the store's, when last seen
 	}
 	sender struct {
 		sync.Mutex
@@ -128,7 +137,7 @@ func NewContext(ctx context.Context, cfg Config) (*Context, error) {
 	if err != nil {
 		return nil, err
 	}
-	record := Record{ID: id, Peer: cfg.Peer, Material: cfg.Material, Negotiated: cfg.Negotiated, Created: cfg.Now()}
+	record := Record{ID: id, Peer: cfg.Peer, Material: cfg.Material, Negotiated: cfg.Negotiated, Credential: cfg.Credential, Created: cfg.Now()}
 	if cfg.AllowFirstUse || cfg.Negotiated {
 		switch err := cfg.Store.Create(ctx, record); {
 		case err == nil:
@@ -160,6 +169,7 @@ func open(r Record, store Store, limits Limits, shared, resumed bool) (*Context,
 	}
 	c := &Context{
 		id: r.ID, peer: r.Peer, created: r.Created, negotiated: r.Negotiated,
+		credential: r.Credential, secret: r.Material.secretID(),
 		senderID:    bytes.Clone(r.Material.SenderID),
 		recipientID: bytes.Clone(r.Material.RecipientID),
 		idContext:   bytes.Clone(r.Material.IDContext),
@@ -185,24 +195,45 @@ func (c *Context) Created() time.Time { return c.created }
 // Negotiated reports whether the context came from a key exchange.
 func (c *Context) Negotiated() bool { return c.negotiated }
 
-// nextSequence returns a number that no process has used (appendix B.1.1).
-func (c *Context) nextSequence(ctx context.Context) (partialIV, error) {
+// Credential returns the [Config.Credential] that the context was stored with.
+func (c *Context) Credential() [32]byte { return c.credential }
+
+// nextSequence returns a number that no process has used (appendix B.1.1). If
+// highest is set, it is also above any that a process has used.
+func (c *Context) nextSequence(ctx context.Context, highest bool) (partialIV, error) {
 	s := &c.sequence
 	s.Lock()
 	defer s.Unlock()
-	if s.next == s.end {
-		first, err := c.store.Reserve(ctx, c.id, c.reserve)
-		if err != nil {
-			return partialIV{}, storeError(err)
+	seq := s.next
+	var err error
+	switch {
+	case highest:
+		seq, err = c.take(ctx, 1)
+	case s.next < s.end:
+		s.next++
+	default:
+		if seq, err = c.take(ctx, c.reserve); err == nil {
+			s.next, s.end = seq+1, seq+c.reserve
 		}
-		if first < s.end {
-			return partialIV{}, errorf(ErrUnavailable, "the counter went back from %d to %d", s.end, first)
-		}
-		s.next, s.end = first, first+c.reserve
 	}
-	if s.next >= sequenceLimit {
+	switch {
+	case err != nil:
+		return partialIV{}, err
+	case seq >= sequenceLimit:
 		return partialIV{}, &Error{Code: ErrExhausted}
 	}
-	s.next++
-	return newPartialIV(s.next - 1), nil
+	return newPartialIV(seq), nil
+}
+
+// take reserves n numbers, and returns the first. It needs the sequence lock.
+func (c *Context) take(ctx context.Context, n uint64) (uint64, error) {
+	first, err := c.store.Reserve(ctx, c.id, n)
+	switch {
+	case err != nil:
+		return 0, storeError(err)
+	case first < c.sequence.counter:
+		return 0, errorf(ErrUnavailable, "the counter went back from %d to %d", c.sequence.counter, first)
+	}
+	c.sequence.counter = first + n
+	return first, nil
 }

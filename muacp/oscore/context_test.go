@@ -163,6 +163,31 @@ func TestSecretsAreNotPrinted(t *testing.T) {
 	}
 }
 
+func TestAMemoryStoreIsNotPrinted(t *testing.T) {
+	cfg := oscore.Config{Material: material(0xAB), Store: oscore.NewMemoryStore(), AllowFirstUse: true}
+	newContext(t, cfg)
+	for _, verb := range []string{"%v", "%s", "%q"} { // fmt follows a pointer that a verb does not suit
+		require.NotRegexp(t, `171 171|\\xab`, fmt.Sprintf(verb, cfg.Store), verb)
+	}
+}
+
+func TestANotificationNeedsARegistration(t *testing.T) {
+	client, server := pair(t)
+	wire, cx := protect(t, client, request(nil))
+	var sx oscore.Exchange
+	_, err := server.UnprotectRequest(t.Context(), nil, wire, &sx)
+	require.NoError(t, err)
+	for _, c := range []struct {
+		response []byte
+		want     error
+	}{{coap.AppendWithOption(nil, parse(t, response()), coap.Observe, nil), oscore.ErrMalformed}, {response(), nil}} {
+		wire, err := server.ProtectResponse(t.Context(), nil, c.response, &sx)
+		require.NoError(t, err)
+		_, err = client.UnprotectResponse(nil, wire, cx)
+		require.ErrorIs(t, err, c.want)
+	}
+}
+
 func TestExchangeAllocatesNothing(t *testing.T) {
 	client, server := pair(t)
 	ctx, req, resp := t.Context(), request(nil), response()

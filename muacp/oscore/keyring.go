@@ -2,6 +2,7 @@ package oscore
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -25,7 +26,8 @@ type Keyring struct {
 	hidden
 	cfg KeyringConfig
 
-	change sync.Mutex // orders changes, and is held across calls to the store
+	change  sync.Mutex          // orders changes, and is held across calls to the store
+	holders map[secretID]string // a master secret's peer; change guards it
 
 	mu       sync.RWMutex
 	current  map[string]*Context
@@ -49,7 +51,7 @@ func NewKeyring(ctx context.Context, cfg KeyringConfig) (*Keyring, error) {
 	}
 	k := &Keyring{
 		cfg: cfg, current: make(map[string]*Context), replaced: make(map[string]*Context),
-		byKID: make(map[string][]*Context),
+		byKID: make(map[string][]*Context), holders: make(map[secretID]string),
 	}
 	records, err := cfg.Store.List(ctx)
 	if err != nil {
@@ -75,11 +77,13 @@ type Entry struct {
 	Material      Material
 	AllowFirstUse bool
 	Negotiated    bool
+	Credential    [32]byte
 }
 
 // Add makes e the peer's current context, which rotates its keys if it had one.
 // Material that the keyring already holds for the peer changes nothing. The
-// recipient ID must tell the peer from all others, alone or with the ID context.
+// recipient ID must tell the peer from all others, alone or with the ID context,
+// and no other peer may have the master secret.
 func (k *Keyring) Add(ctx context.Context, e Entry) (*Context, error) {
 	id, err := e.Material.ID()
 	if err != nil {
@@ -89,11 +93,16 @@ func (k *Keyring) Add(ctx context.Context, e Entry) (*Context, error) {
 	defer k.change.Unlock()
 	for _, c := range k.byKID[string(e.Material.RecipientID)] {
 		switch {
+		case c.peer == e.Peer && c.id == id && c.retired.Load():
+			return nil, &Error{Code: ErrRetired}
 		case c.peer == e.Peer && c.id == id:
 			return c, nil
 		case c.peer != e.Peer && bytes.Equal(c.idContext, e.Material.IDContext):
 			return nil, errorf(ErrConflict, "recipient ID %x belongs to peer %q", c.recipientID, c.peer)
 		}
+	}
+	if holder, ok := k.holders[e.Material.secretID()]; ok && holder != e.Peer {
+		return nil, errorf(ErrConflict, "peer %q has the master secret, and so could pose as %q", holder, e.Peer)
 	}
 	// The stored order must be the order of rotation, whatever the clock does.
 	created := k.cfg.Now()
@@ -103,7 +112,7 @@ func (k *Keyring) Add(ctx context.Context, e Entry) (*Context, error) {
 		created = old.created.Add(time.Millisecond)
 	}
 	c, err := NewContext(ctx, Config{
-		Peer: e.Peer, Material: e.Material, AllowFirstUse: e.AllowFirstUse, Negotiated: e.Negotiated,
+		Peer: e.Peer, Material: e.Material, AllowFirstUse: e.AllowFirstUse, Negotiated: e.Negotiated, Credential: e.Credential,
 		Store: k.cfg.Store, Shared: k.cfg.Shared, Limits: k.cfg.Limits, Now: func() time.Time { return created },
 	})
 	if err != nil {
@@ -122,7 +131,7 @@ func (k *Keyring) install(c *Context) {
 	if old := k.current[c.peer]; old != nil {
 		k.replaced[c.peer] = old
 	}
-	k.current[c.peer] = c
+	k.current[c.peer], k.holders[c.secret] = c, c.peer
 	k.byKID[string(c.recipientID)] = append([]*Context{c}, k.byKID[string(c.recipientID)]...)
 }
 
@@ -143,6 +152,9 @@ func (k *Keyring) retire(ctx context.Context, c *Context) error {
 	} else {
 		delete(k.replaced, c.peer)
 	}
+	if other := cmp.Or(k.current[c.peer], k.replaced[c.peer]); other == nil || other.secret != c.secret {
+		delete(k.holders, c.secret)
+	}
 	kid := string(c.recipientID)
 	if k.byKID[kid] = slices.DeleteFunc(slices.Clone(k.byKID[kid]), func(o *Context) bool { return o == c }); len(k.byKID[kid]) == 0 {
 		delete(k.byKID, kid)
@@ -150,7 +162,9 @@ func (k *Keyring) retire(ctx context.Context, c *Context) error {
 	return nil
 }
 
-// Remove retires a peer's contexts. Their secrets cannot be added again.
+// Remove retires a peer's contexts, and any other that the store has under its
+// name, for which it reads the whole store. Their secrets cannot be added again.
+// If the store fails, they stop working in this keyring; repeat the call.
 func (k *Keyring) Remove(ctx context.Context, peer string) error {
 	k.change.Lock()
 	defer k.change.Unlock()
@@ -162,7 +176,20 @@ func (k *Keyring) Remove(ctx context.Context, peer string) error {
 	if err := k.retire(ctx, k.replaced[peer]); err != nil {
 		return err
 	}
-	return k.retire(ctx, current)
+	if err := k.retire(ctx, current); err != nil {
+		return err
+	}
+	// An Add that failed, or another process, may have left more.
+	records, err := k.cfg.Store.List(ctx)
+	for _, r := range records {
+		if err == nil && r.Peer == peer {
+			err = k.cfg.Store.Retire(ctx, r.ID)
+		}
+	}
+	if err != nil {
+		return storeError(err)
+	}
+	return nil
 }
 
 // Expire erases the replaced contexts whose grace is over. They are refused

@@ -1,6 +1,8 @@
 package oscore_test
 
 import (
+	"context"
+	"errors"
 	"testing"
 	"time"
 
@@ -98,4 +100,57 @@ func TestRotation(t *testing.T) {
 	records, err := cfg.Store.List(t.Context())
 	require.NoError(t, err)
 	require.Empty(t, records)
+}
+
+func TestOneSecretServesOnePeer(t *testing.T) {
+	cfg := oscore.KeyringConfig{Store: oscore.NewMemoryStore()}
+	r := newRing(t, cfg)
+	require.NoError(t, r.add("a", material(1)))
+	otherIDs := material(1)
+	otherIDs.SenderID, otherIDs.RecipientID = []byte{8}, []byte{9}
+	otherContext := material(1)
+	otherContext.IDContext = []byte("site")
+	for _, r := range []ring{r, newRing(t, cfg)} {
+		for _, m := range []oscore.Material{otherIDs, otherContext, material(1).Reverse()} {
+			require.ErrorIs(t, r.add("b", m), oscore.ErrConflict, "a could derive the keys of b")
+		}
+	}
+	require.NoError(t, r.add("a", otherContext))
+	require.NoError(t, r.add("a", material(2)))
+	require.ErrorIs(t, r.add("b", otherIDs), oscore.ErrConflict, "a's replaced context still has the secret")
+}
+
+// failingRetire cannot erase while down is set.
+type failingRetire struct {
+	oscore.Store
+	down bool
+}
+
+func (s *failingRetire) Retire(ctx context.Context, id oscore.ID) error {
+	if s.down {
+		return errors.New("disk full")
+	}
+	return s.Store.Retire(ctx, id)
+}
+
+func TestRemoveLeavesNothingToResume(t *testing.T) {
+	store := &failingRetire{Store: oscore.NewMemoryStore()}
+	cfg := oscore.KeyringConfig{Store: store}
+	r, replica := newRing(t, cfg), newRing(t, cfg)
+	require.NoError(t, r.add("a", material(1)))
+	require.NoError(t, r.add("a", material(2)))
+	require.NoError(t, r.add("b", material(5)))
+	require.NoError(t, replica.add("a", material(3)))
+
+	store.down = true
+	require.ErrorIs(t, r.add("a", material(4)), oscore.ErrUnavailable, "it is stored, and not in the keyring")
+	require.ErrorIs(t, r.Remove(t.Context(), "a"), oscore.ErrUnavailable)
+	r.expect(fresh(t, material(2)), oscore.ErrRetired)
+	require.ErrorIs(t, r.add("a", material(2)), oscore.ErrRetired)
+
+	store.down = false
+	require.NoError(t, r.Remove(t.Context(), "a"))
+	restarted := newRing(t, cfg)
+	require.Nil(t, restarted.Context("a"))
+	require.NotNil(t, restarted.Context("b"))
 }

@@ -84,6 +84,14 @@ func idOf(key muacpcose.Key, iv muacpcose.Nonce) ID {
 	return sha256.Sum256(append(append([]byte("agentproto oscore context 1\x00"), key[:]...), iv[:]...))
 }
 
+// secretID tells master secrets apart, and is never stored.
+type secretID [16]byte
+
+func (m Material) secretID() secretID {
+	sum := sha256.Sum256(append([]byte("agentproto oscore secret\x00"), m.MasterSecret...))
+	return secretID(sum[:])
+}
+
 // MarshalBinary returns the material, secret included, in a form that every
 // later release reads: the CBOR sequence of the version 1, the secret, the
 // salt, the two IDs and, if there is one, the ID context.

@@ -7,8 +7,10 @@ import (
 )
 
 // MemoryStore is a [Store] that lasts as long as the process. It suits contexts
-// from a key exchange. A fixed secret needs a durable store.
+// from a key exchange. A fixed secret needs a durable store. It prints as a
+// placeholder.
 type MemoryStore struct {
+	hidden
 	mu      sync.Mutex
 	entries map[ID]*memoryEntry // nil for a retired ID
 }

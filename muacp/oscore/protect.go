@@ -16,7 +16,7 @@ func (c *Context) ProtectRequest(ctx context.Context, dst, msg []byte, ex *Excha
 	if err != nil {
 		return nil, err
 	}
-	piv, err := c.nextSequence(ctx)
+	piv, err := c.nextSequence(ctx, c.shared)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func (c *Context) protectResponse(ctx context.Context, dst []byte, m coap.Messag
 	nonce := muacpcose.MessageNonce(c.commonIV, c.recipientID, ex.piv.bytes())
 	if c.resumed || ex.done.Swap(true) {
 		var err error
-		if o.piv, err = c.nextSequence(ctx); err != nil {
+		if o.piv, err = c.nextSequence(ctx, false); err != nil {
 			return nil, err
 		}
 		nonce = muacpcose.MessageNonce(c.commonIV, c.senderID, o.piv.bytes())

@@ -71,6 +71,21 @@ func TestReplicasShareTheWindow(t *testing.T) {
 	require.ErrorIs(t, accept(t, b, wire), oscore.ErrReplay)
 }
 
+func TestReplicasStayInsideThePeersWindow(t *testing.T) {
+	cfg := oscore.Config{Material: material(1), Store: oscore.NewMemoryStore(), AllowFirstUse: true, Shared: true}
+	replicas := []*oscore.Context{newContext(t, cfg), newContext(t, cfg)}
+	peerCfg := oscore.Config{Material: material(1).Reverse(), Store: oscore.NewMemoryStore(), AllowFirstUse: true}
+	peer := newContext(t, peerCfg)
+	var last []byte
+	for i := range 4 {
+		last, _ = protect(t, replicas[i%2], request(nil))
+		require.NoError(t, accept(t, peer, last), "request %d", i)
+	}
+	peer = newContext(t, peerCfg)
+	resync(t, replicas[0], peer)
+	require.ErrorIs(t, accept(t, peer, last), oscore.ErrReplay, "one replica's proof of freshness covers the other's past")
+}
+
 // faultyStore answers Reserve and Accept as the test says.
 type faultyStore struct {
 	oscore.Store

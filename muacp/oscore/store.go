@@ -25,6 +25,9 @@ type Record struct {
 	// Negotiated says that a key exchange produced the secret, so that it can
 	// never be presented again.
 	Negotiated bool
+	// Credential is as in [Config]. A store that lost it would leave the keys
+	// trusted for good.
+	Credential [32]byte
 	// Created is kept to the microsecond or better.
 	Created time.Time
 }

@@ -96,6 +96,9 @@ func (c *Context) UnprotectResponse(dst, msg []byte, ex *Exchange) ([]byte, erro
 	if err != nil {
 		return nil, err
 	}
+	if !ex.observe && inner.Options.Has(coap.Observe) { // section 4.1.3.5.2
+		return nil, errorf(ErrMalformed, "a notification answers a request that did not ask for any")
+	}
 	if !c.admitResponse(ex, &p.piv) {
 		return nil, &Error{Code: ErrReplay}
 	}

@@ -61,6 +61,9 @@ func records(t *testing.T, open func(t *testing.T) (a, b oscore.Store)) {
 		for i, peer := range contract.LongNames() {
 			r := newRecord(t, i)
 			r.Peer, r.Negotiated, r.Created = peer, i%2 == 0, r.Created.Add(-time.Duration(i)*time.Microsecond)
+			if r.Negotiated {
+				r.Credential = [32]byte{0: 1, 31: byte(i)}
+			}
 			r.Material.IDContext = [][]byte{nil, {}, {0, 255}}[i%3]
 			r.ID = contract.Must(r.Material.ID())(t)
 			require.NoError(t, a.Create(ctx, r))
