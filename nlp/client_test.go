@@ -189,6 +189,27 @@ func TestRateLimitDoesNotHideALostReply(t *testing.T) {
 	})
 }
 
+func TestRefusalAtTheDoorDoesNotHideALostReply(t *testing.T) {
+	for code, inDoubt := range map[nlp.Code]bool{
+		nlp.ErrInvalidAgent: true, nlp.ErrAgentRevoked: true, nlp.ErrRevokedByDetection: true, nlp.ErrAgreementExpired: true,
+		nlp.ErrTimestamp: true, nlp.ErrReplay: false, nlp.ErrInternal: false,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			attempts := 0
+			client := wiretest.Client(t, transportFunc(func(context.Context, *nlp.Message) (*nlp.Message, error) {
+				if attempts++; attempts == 1 {
+					return nil, io.ErrUnexpectedEOF
+				}
+				return nlp.NewMessage(&nlp.Error{Code: code}, time.Now()), nil
+			}))
+			_, err := client.Execute(t.Context(), wiretest.Exec("x"))
+			require.ErrorContains(t, err, string(code))
+			require.Equal(t, inDoubt, errors.Is(err, io.ErrUnexpectedEOF), code)
+			require.Equal(t, !inDoubt, errors.Is(err, code), code)
+		})
+	}
+}
+
 func TestFailureToConnectLeavesNoDoubt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		refused := &net.OpError{Op: "dial", Err: errors.New("connection refused")}

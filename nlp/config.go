@@ -48,7 +48,8 @@ type Limits struct {
 	Health int
 
 	// InFlight is how many requests may be under way at once, and
-	// InFlightPerCaller how many of one caller's. Defaults 1024 and 128.
+	// InFlightPerCaller how many of one caller's. An administrator is held
+	// only to the second. Defaults 1024 and 128.
 	InFlight          int
 	InFlightPerCaller int
 	// ClockSkew is how far a timestamp may be from the clock (§11.2). Message

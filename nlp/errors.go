@@ -64,8 +64,8 @@ func (e *Error) Error() string {
 	s := e.Code.Error()
 	switch {
 	case e.Detail == "":
-	case e.Code.local():
-		s += ": " + printable(e.Detail)
+	case e.Code.local() && !e.Remote:
+		s += ": " + e.Detail
 	default:
 		s = "nlp: " + e.Code.label() + ": " + printable(e.Detail)
 	}

@@ -37,8 +37,8 @@ type Handler interface {
 	//
 	// Handle returns [ErrUnknownMessageType] for one that it does not serve.
 	// An action that is refused or fails is an *ActionResponse with its Error
-	// set. A returned error that carries a [Error.RetryAfter] promises that
-	// nothing was done, and frees the message ID for another attempt.
+	// set. An [Error.RetryAfter] on a returned error or a denied action promises
+	// that nothing was done, and frees the message ID for another attempt.
 	Handle(ctx context.Context, caller *Caller, request *Message) (Payload, error)
 
 	// Discover describes the back end to anyone who asks. The Server and the

@@ -78,7 +78,7 @@ func (x *exchange) once(ctx context.Context, keys []string) *Message {
 		}
 	}
 	reply, data := x.answer(ctx)
-	if e, ok := reply.Payload.(*Error); ok && e.RetryAfter() > 0 {
+	if postponed(reply.Payload) {
 		x.release(ctx, keys)
 		return reply
 	}
@@ -155,6 +155,19 @@ func (x *exchange) settle(ctx context.Context, keys []string, f func(context.Con
 			x.report(EventFault, err)
 		}
 	}
+}
+
+// postponed reports a reply which says that nothing was done, and when to ask again.
+func postponed(p Payload) bool {
+	switch p := p.(type) {
+	case *Error:
+		return p.RetryAfter() > 0
+	case *ActionResponse:
+		return p.Status == StatusDenied && p.Error != nil && postponed(p.Error)
+	case *FederatedResponse:
+		return postponed(&p.ActionResponse)
+	}
+	return false
 }
 
 func holdsCredential(p Payload) bool {

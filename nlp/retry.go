@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -50,6 +52,10 @@ func (c *Client) deliver(ctx context.Context, request Payload) (Payload, error) 
 			if d.doubt != nil && wait > 0 {
 				return nil, d.unanswered()
 			}
+			if d.doubt != nil && atTheDoor(err) {
+				// Only the text is kept, since the code would say that nothing was done.
+				return nil, fmt.Errorf("%w; a later attempt was refused: %s", d.unanswered(), err.Error())
+			}
 			return nil, err
 		}
 		c.cfg.Logger.Debug("nlp: sending again", "message_id", m.ID, "wait", wait, "err", err)
@@ -73,6 +79,15 @@ func (d *delivery) note(err error, sent, overdue time.Time) {
 	if d.doubt == nil && (running || !answered && !unsent(err)) {
 		d.doubt = err
 	}
+}
+
+// atTheDoor reports a refusal that a provider makes before it looks for the
+// message ID, and that so says nothing of an earlier attempt.
+func atTheDoor(err error) bool {
+	e, ok := refusalIn(err)
+	return ok && (strings.HasPrefix(string(e.Code), "NL-E1") || slices.Contains([]Code{
+		ErrRevokedByDetection, ErrUnknownTrustDomain, ErrAgreementExpired, ErrTimestamp,
+	}, e.Code))
 }
 
 // unsent reports whether err shows that an attempt never left this host.

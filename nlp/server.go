@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"runtime"
 	"runtime/debug"
 	"time"
@@ -92,8 +93,11 @@ func (x *exchange) serve(ctx context.Context) *Message {
 	if err := x.check(); err != nil {
 		return x.refuse(err)
 	}
-	key := callerKey(x.caller)
-	if !x.load.enter(key, x.limits.InFlight, x.limits.InFlightPerCaller) {
+	key, most := callerKey(x.caller), x.limits.InFlight
+	if x.caller.Role == RoleAdmin {
+		most = math.MaxInt // or agents could keep their own revocation out
+	}
+	if !x.load.enter(key, most, x.limits.InFlightPerCaller) {
 		e := unavailable("too many requests are under way", nil)
 		x.report(EventRateLimited, e)
 		return x.refuse(e)

@@ -251,6 +251,19 @@ func TestRetryAfterFreesTheID(t *testing.T) {
 	require.NoError(t, send(t, server, "agent-a", m).Err())
 }
 
+func TestAnActionThatMustWaitFreesItsIDOnlyIfItWasDenied(t *testing.T) {
+	for status, wantCalls := range map[nlp.Status]int64{nlp.StatusDenied: 2, nlp.StatusError: 1} {
+		b := &wiretest.Backend{OnHandle: func(context.Context, *nlp.Caller, *nlp.Message) (nlp.Payload, error) {
+			return &nlp.ActionResponse{Status: status, Error: nlp.Errorf(nlp.ErrLimitExceeded, "wait").With("retry_after_seconds", 1)}, nil
+		}}
+		server, m := wiretest.Server(t, nlp.ServerConfig{Handler: b}), execMessage("x")
+		for range 2 {
+			require.ErrorIs(t, send(t, server, "agent-a", m).Err(), nlp.ErrLimitExceeded)
+		}
+		require.Equal(t, wantCalls, b.Calls.Load(), status)
+	}
+}
+
 func TestHandlerFaultsStayPrivate(t *testing.T) {
 	for name, handle := range map[string]func() (nlp.Payload, error){
 		"panic":         func() (nlp.Payload, error) { panic("hunter2") },
@@ -398,6 +411,8 @@ func TestInFlightLimits(t *testing.T) {
 		a, err := server.Admit(t.Context(), wiretest.Peer("agent-d"), nlp.TypeActionRequest)
 		require.NoError(t, err)
 		require.Positive(t, a.Backpressure)
+		require.ErrorIs(t, send(t, server, "admin-a", nlp.NewMessage(&nlp.RevocationRequest{InstanceID: "a"}, time.Now())).Err(),
+			nlp.ErrTimeout, "agents that fill the server must not keep a revocation from the Handler")
 		wg.Wait() // the Server's own timeout ends them
 		require.ErrorIs(t, send(t, server, "agent-a", execMessage("x")).Err(), nlp.ErrTimeout)
 	})
