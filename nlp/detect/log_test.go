@@ -83,6 +83,27 @@ func TestVerifyFindsTampering(t *testing.T) {
 	assert.Len(t, f.incidents(detect.Query{After: 2}), 1, "recording goes on after damage")
 }
 
+func FuzzVerify(f *testing.F) {
+	store := detect.NewMemoryStore()
+	d, err := detect.NewDetector(detect.Config{Store: store})
+	require.NoError(f, err)
+	require.NoError(f, d.Record(f.Context(), agent, detect.Finding{Attack: "T1"}))
+	seeds, err := store.Incidents(f.Context(), 0, 1)
+	require.NoError(f, err)
+	f.Add(seeds[0].Data)
+	f.Add([]byte("null"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		d := newFixture(t, detect.Config{Store: storeOf(t, detect.IncidentRecord{Sequence: 1, Data: data})})
+		_, before := d.Verify(t.Context())
+		if before != nil {
+			require.ErrorIs(t, before, nlp.ErrAuditIntegrity)
+		}
+		require.NoError(t, d.Record(t.Context(), agent, detect.Finding{Attack: "T1"}), "damage must not stop the recording")
+		_, after := d.Verify(t.Context())
+		require.Equal(t, before == nil, after == nil)
+	})
+}
+
 func TestQueries(t *testing.T) {
 	var reported []detect.Incident
 	f := newFixture(t, detect.Config{OnIncident: func(i detect.Incident) { reported = append(reported, i) }})

@@ -70,7 +70,7 @@ func newSender(client *http.Client, tlsConfig *tls.Config) (*sender, error) {
 		}
 		tlsConfig.MinVersion = max(tlsConfig.MinVersion, tls.VersionTLS12)
 		s.own = &http.Transport{
-			Proxy:                  http.ProxyFromEnvironment,
+			Proxy:                  proxyForTLS,
 			DialContext:            (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
 			TLSClientConfig:        tlsConfig,
 			TLSHandshakeTimeout:    10 * time.Second,
@@ -83,6 +83,15 @@ func newSender(client *http.Client, tlsConfig *tls.Config) (*sender, error) {
 	}
 	s.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return s, nil
+}
+
+// proxyForTLS keeps plain HTTP on this host: net/http would give a request for
+// "LOCALHOST", credential and all, to the environment's proxy.
+func proxyForTLS(r *http.Request) (*url.URL, error) {
+	if r.URL.Scheme != "https" {
+		return nil, nil
+	}
+	return http.ProxyFromEnvironment(r)
 }
 
 // A response has been read to its end.

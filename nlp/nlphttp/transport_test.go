@@ -6,6 +6,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"os/exec"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -48,6 +50,30 @@ func TestTransportConfig(t *testing.T) {
 		require.ErrorIs(t, err, nlp.ErrConfig, name)
 		require.NotContains(t, err.Error(), "hunter2")
 	}
+}
+
+// net/http reads the environment once, so the client is another process. It
+// spares "localhost" the proxy only in lower case.
+func TestPlainHTTPNeverGoesThroughAProxy(t *testing.T) {
+	if url := os.Getenv("NLPHTTP_TEST_URL"); url != "" {
+		_, err := newClient(t, nlphttp.TransportConfig{URL: url, InsecureLoopback: true}).Execute(t.Context(), wiretest.Exec("x"))
+		require.NoError(t, err)
+		return
+	}
+	proxy := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		t.Errorf("the proxy saw %q", r.Header.Get("Authorization"))
+	}))
+	defer proxy.Close()
+	b := new(wiretest.Backend)
+	addr, _ := serve(t, newHandler(t, b, nlphttp.HandlerConfig{InsecureLoopback: true}), nil)
+	self, err := os.Executable()
+	require.NoError(t, err)
+	cmd := exec.CommandContext(t.Context(), self, "-test.run=^"+t.Name()+"$")
+	cmd.Env = append(os.Environ(), "HTTP_PROXY="+proxy.URL, "NO_PROXY=", "no_proxy=",
+		"NLPHTTP_TEST_URL=http://"+strings.Replace(addr, "127.0.0.1", "LocalHost", 1))
+	output, err := cmd.CombinedOutput()
+	require.NoError(t, err, "%s", output)
+	require.EqualValues(t, 1, b.Calls.Load())
 }
 
 func TestUntrustedCertificateIsRefused(t *testing.T) {
@@ -168,5 +194,31 @@ func TestDiscoveryIsCached(t *testing.T) {
 		_, err := client.Execute(t.Context(), wiretest.Exec("x"))
 		require.ErrorIs(t, err, nlp.ErrVersionMismatch)
 		discover(false, true, false)
+	})
+}
+
+func FuzzTransport(f *testing.F) {
+	f.Add(uint8(0), "", `{"status":"success","result":{"stdout":"eA==","encoding":"base64"}}`)
+	f.Add(uint8(1), "15", `{"error":{"code":"NL-E202","message":"m"}}`)
+	f.Add(uint8(2), "max-age=60, no-cache", `{"nl_protocol":{"versions":["1.0"]}}`)
+	f.Fuzz(func(t *testing.T, status uint8, header, body string) {
+		statuses := []int{200, 429, 304, 404, 502, 503}
+		for _, request := range []nlp.Payload{&nlp.ActionRequest{Action: wiretest.Exec("x")}, &nlp.DiscoveryRequest{}} {
+			transport, err := nlphttp.NewTransport(nlphttp.TransportConfig{URL: "https://nl.example.com", HTTPClient: &http.Client{
+				Transport: inProcess(func(w http.ResponseWriter, _ *http.Request) {
+					for _, name := range []string{"Retry-After", "Cache-Control", "Age", "ETag"} {
+						w.Header().Set(name, header)
+					}
+					w.WriteHeader(statuses[int(status)%len(statuses)])
+					_, _ = io.WriteString(w, body)
+				}),
+			}})
+			require.NoError(t, err)
+			reply, err := transport.RoundTrip(t.Context(), nlp.NewMessage(request, time.Now()))
+			if err == nil && int(status)%len(statuses) != 0 {
+				require.Error(t, reply.Err(), "only a 200 is a success")
+			}
+			require.NoError(t, transport.Close())
+		}
 	})
 }

@@ -2,10 +2,15 @@ package nlphttp_test
 
 import (
 	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -106,4 +111,53 @@ func TestWebhookErrorHidesTheURL(t *testing.T) {
 	err = sender.Notify(t.Context(), wiretest.Notice())
 	require.Error(t, err)
 	require.NotContains(t, err.Error(), "hunter2")
+}
+
+func TestWebhookFlood(t *testing.T) {
+	var taken atomic.Int64
+	handler, err := nlphttp.NewWebhookHandler(nlphttp.WebhookHandlerConfig{
+		Secrets:    []nlp.Credential{webhookSecret},
+		OnRotation: func(context.Context, *nlphttp.VerifiedNotice) error { taken.Add(1); return nil },
+	})
+	require.NoError(t, err)
+	server := httptest.NewServer(handler)
+	defer server.Close()
+	sender, err := nlphttp.NewWebhookSender(nlphttp.WebhookSenderConfig{URL: server.URL, Secret: webhookSecret, InsecureLoopback: true})
+	require.NoError(t, err)
+	defer sender.Close()
+	const head = "POST / HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nX-NL-Signature: sha256=00\r\nContent-Length: "
+	part := strings.Repeat(" ", 50000)
+	wiretest.CheckFlat(t, func() {
+		var conns []net.Conn
+		for range 30 {
+			for _, send := range []string{head + "50000\r\n\r\n" + part, head + "100000\r\n\r\n" + part, head + "9999999\r\n\r\n"} {
+				conns = append(conns, dial(t, server.Listener.Addr().String(), send))
+			}
+		}
+		require.NoError(t, sender.Notify(t.Context(), wiretest.Notice()))
+		for _, conn := range conns {
+			require.NoError(t, conn.Close())
+		}
+	})
+	require.EqualValues(t, 2, taken.Load())
+}
+
+func FuzzVerifyWebhook(f *testing.F) {
+	seed, err := nlp.NewMessage(wiretest.Notice(), wiretest.Moment.Time).Encode()
+	require.NoError(f, err)
+	f.Add(seed, "sha256=00")
+	f.Fuzz(func(t *testing.T, body []byte, guess string) {
+		mac := hmac.New(sha256.New, []byte(webhookSecret.Reveal()))
+		mac.Write(body)
+		signature := "sha256=" + hex.EncodeToString(mac.Sum(nil))
+		if notice, err := nlphttp.VerifyWebhook(body, signature, wiretest.Moment.Time, webhookSecret); err == nil {
+			require.NotEmpty(t, notice.RotationID)
+		} else {
+			require.NotErrorIs(t, err, nlp.ErrInvalidAgent)
+		}
+		if !strings.EqualFold(guess, signature) {
+			_, err := nlphttp.VerifyWebhook(body, guess, wiretest.Moment.Time, webhookSecret)
+			require.ErrorIs(t, err, nlp.ErrInvalidAgent)
+		}
+	})
 }

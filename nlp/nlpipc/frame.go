@@ -21,10 +21,12 @@ type lineReader struct {
 	// byte to its last. It must make the pending read fail.
 	partial time.Duration
 	stalled func()
+	// skipping is set within a line that has been refused as too long.
+	skipping bool
 }
 
-// next returns the next line that is not blank, without its end. It skips a
-// line of more than limit bytes without keeping it, and returns errLineTooLong.
+// next returns the next line that is not blank, without its end. As soon as a
+// line passes limit bytes it returns errLineTooLong, and the next call skips the rest.
 func (l *lineReader) next(limit int) ([]byte, error) {
 	for {
 		if _, err := l.r.Peek(1); err != nil {
@@ -49,21 +51,20 @@ func (l *lineReader) next(limit int) ([]byte, error) {
 
 func (l *lineReader) rest(limit int) ([]byte, error) {
 	var line []byte
-	tooLong := false
 	for {
 		chunk, err := l.r.ReadSlice('\n')
-		if tooLong = tooLong || len(line)+len(chunk) > limit+len("\r\n"); tooLong {
-			line = nil
-		} else {
+		more := errors.Is(err, bufio.ErrBufferFull)
+		if !l.skipping {
 			line = append(line, chunk...)
 		}
-		if errors.Is(err, bufio.ErrBufferFull) {
-			continue
-		}
-		line = bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r"))
-		if tooLong || len(line) > limit {
+		text := bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r"))
+		switch {
+		case len(text) > limit:
+			l.skipping = more
 			return nil, errLineTooLong
+		case !more:
+			l.skipping = false
+			return text, err
 		}
-		return line, err
 	}
 }

@@ -27,8 +27,8 @@ func SocketPath(organizationID, providerID string) (string, error) {
 }
 
 // Listen creates a Unix socket with mode 0660 (§2.2), and its directory, if
-// that is missing, with mode 0750. It refuses a directory in which another user
-// could replace the socket. It takes over a socket that a dead provider left
+// that is missing, with mode 0750. It refuses a directory that is another
+// user's, or in which anyone could replace the socket. It takes over a socket that a dead provider left
 // behind, but never a live one or another kind of file. Closing the listener
 // removes the socket.
 func Listen(path string) (net.Listener, error) {

@@ -117,6 +117,27 @@ func stdio(ctx context.Context, cfg nlpipc.Config) (io.ReadCloser, io.WriteClose
 	return outR, inW, done
 }
 
+func TestOversizeMessageIsRefusedBeforeItEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		from, to, done := stdio(t.Context(), config(t, new(wiretest.Backend)))
+		replies, start := bufio.NewReader(from), time.Now()
+		// The rest of the long line is a message, and must not be taken for one.
+		for _, step := range [][2]string{
+			{strings.Repeat(" ", nlp.MaxMessageBytes+8<<10), "NL-E800"},
+			{execLine(t, "rest") + "\n" + execLine(t, "next") + "\n", "next"},
+		} {
+			_, err := io.WriteString(to, step[0])
+			require.NoError(t, err)
+			reply, err := replies.ReadBytes('\n')
+			require.NoError(t, err)
+			require.Equal(t, step[1], outcome(t, reply))
+			require.Zero(t, time.Since(start))
+		}
+		require.NoError(t, to.Close())
+		require.NoError(t, <-done)
+	})
+}
+
 func TestPartialMessageTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log bytes.Buffer
@@ -248,5 +269,20 @@ func FuzzServeStdio(f *testing.F) {
 			}
 		}
 		require.Len(t, converse(t, strings.NewReader(input)), messages)
+	})
+}
+
+func FuzzTransport(f *testing.F) {
+	f.Add(lineOf(f, wiretest.Notice()) + "\n" + lineOf(f, &nlp.SecretList{}) + "\r\n")
+	f.Add(lineOf(f, &nlp.Error{Code: nlp.ErrInvalidAgent}) + "\n{")
+	f.Fuzz(func(t *testing.T, output string) {
+		transport := nlpipc.NewTransport(io.NopCloser(strings.NewReader(output)), new(buffer))
+		reply, err := transport.RoundTrip(t.Context(), nlp.NewMessage(&nlp.SecretQuery{}, time.Now()))
+		if err != nil {
+			require.ErrorIs(t, err, nlp.ErrClosed)
+		} else {
+			require.NotEmpty(t, reply.Type())
+		}
+		require.NoError(t, transport.Close())
 	})
 }

@@ -25,6 +25,10 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 )
 
+// maxCalls bounds the calls under way. The SDK starts a goroutine for each, and
+// one that the provider tells to wait holds its arguments for minutes.
+const maxCalls = 128
+
 // A Config configures the tools.
 type Config struct {
 	// Client is required. The caller closes it.
@@ -56,11 +60,18 @@ func AddTools(server *mcp.Server, cfg Config) error {
 		return nlp.Errorf(nlp.ErrConfig, "give an MCP server, and set Config.Client")
 	}
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	calls := make(chan struct{}, maxCalls)
 	for _, t := range tools() {
 		server.AddTool(&mcp.Tool{
 			Name: t.name, Description: t.description, InputSchema: t.input,
 			Annotations: &mcp.ToolAnnotations{ReadOnlyHint: t.readOnly},
 		}, func(ctx context.Context, request *mcp.CallToolRequest) (*mcp.CallToolResult, error) {
+			select {
+			case calls <- struct{}{}:
+				defer func() { <-calls }()
+			default:
+				return result(nlp.Errorf(nlp.ErrUnavailable, "%d calls are under way, and this one was not started", maxCalls).With("retry_after_seconds", 1))
+			}
 			reply, err := cfg.call(ctx, t, request.Params.Arguments)
 			if err != nil {
 				reply = cfg.refusal(t, err)

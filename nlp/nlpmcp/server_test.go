@@ -3,7 +3,10 @@ package nlpmcp_test
 import (
 	"context"
 	"encoding/json"
+	"strings"
+	"sync"
 	"testing"
+	"testing/synctest"
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/stretchr/testify/require"
@@ -17,7 +20,13 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func connect(t *testing.T, b *wiretest.Backend, cfg nlpmcp.Config) *mcp.ClientSession {
-	cfg.Client = wiretest.Client(t, nlp.Pipe(wiretest.Server(t, nlp.ServerConfig{Handler: b}), wiretest.Peer("agent-a")))
+	return connectTo(t, wiretest.Server(t, nlp.ServerConfig{Handler: b}), cfg)
+}
+
+func connectTo(t *testing.T, provider *nlp.Server, cfg nlpmcp.Config) *mcp.ClientSession {
+	if cfg.Client == nil {
+		cfg.Client = wiretest.Client(t, nlp.Pipe(provider, wiretest.Peer("agent-a")))
+	}
 	server, err := nlpmcp.NewServer(cfg)
 	require.NoError(t, err)
 	near, far := mcp.NewInMemoryTransports()
@@ -162,4 +171,63 @@ func TestGuideNeedsNoAccess(t *testing.T) {
 	read, err := connect(t, b, nlpmcp.Config{}).ReadResource(t.Context(), &mcp.ReadResourceParams{URI: "nl-provider://docs/usage"})
 	require.NoError(t, err)
 	require.Contains(t, read.Contents[0].Text, "{{nl:category/NAME}}")
+}
+
+func TestClosedClientIsNoReply(t *testing.T) {
+	client := wiretest.Client(t, nlp.Pipe(nil, nlp.Peer{}))
+	require.NoError(t, client.Close())
+	text, isError := call(t, connectTo(t, nil, nlpmcp.Config{Client: client}), "nl_discover", `{}`)
+	require.True(t, isError)
+	require.Contains(t, text, `"code":"NL-EX02"`)
+}
+
+func TestFlood(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		release := make(chan struct{})
+		b := &wiretest.Backend{OnHandle: func(_ context.Context, _ *nlp.Caller, m *nlp.Message) (nlp.Payload, error) {
+			<-release
+			return wiretest.Answer(m), nil
+		}}
+		session := connectTo(t, wiretest.Server(t, nlp.ServerConfig{Handler: b, Limits: nlp.Limits{PerAgent: -1}}), nlpmcp.Config{})
+		const calls, served = 400, 128
+		arguments := &mcp.CallToolParams{Name: "nl_execute_action", Arguments: json.RawMessage(`{"action_type":"exec","template":"c"}`)}
+		results := make(chan *mcp.CallToolResult, calls)
+		var wg sync.WaitGroup
+		for range calls {
+			wg.Go(func() {
+				params := *arguments
+				if result, err := session.CallTool(t.Context(), &params); err == nil {
+					results <- result
+				}
+			})
+		}
+		synctest.Wait()
+		refusedAtOnce := len(results)
+		close(release)
+		wg.Wait()
+		require.Equal(t, calls-served, refusedAtOnce)
+		require.Contains(t, (<-results).Content[0].(*mcp.TextContent).Text, "NL-EX02")
+		require.EqualValues(t, served, b.Calls.Load())
+		_, isError := call(t, session, "nl_discover", `{}`)
+		require.False(t, isError)
+	})
+}
+
+func FuzzArguments(f *testing.F) {
+	f.Add(`{"action_type":"inject_stdin","template":"c","secret_ref":"{{nl:A}}","scope":{"project":"p"}}`)
+	f.Add(`{"subject":"s","scope":{"secrets":["a"],"max_uses":1,"resource_constraints":{"exec":{"allowed_commands":["a *"]}}}}`)
+	f.Add(`{"time_range":{"from":"2026-02-08T10:30:00Z"},"page":2}`)
+	f.Add(registration)
+	f.Fuzz(func(t *testing.T, arguments string) {
+		// The SDK's own parser takes what is not JSON, or is nested too deeply.
+		if !json.Valid([]byte(arguments)) || strings.Count(arguments, "[")+strings.Count(arguments, "{") > 500 {
+			return
+		}
+		session := connect(t, new(wiretest.Backend), nlpmcp.Config{AllowCredentialOutput: true})
+		for tool, err := range session.Tools(t.Context(), nil) {
+			require.NoError(t, err)
+			text, isError := call(t, session, tool.Name, arguments)
+			require.Equal(t, isError, strings.HasPrefix(text, `{"error":{"code":"NL-E`), text)
+		}
+	})
 }
