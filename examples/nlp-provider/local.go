@@ -81,7 +81,11 @@ func (f *localFlags) start(ctx context.Context, logger *slog.Logger) (*localProv
 	cfg := provider.Config{Exec: provider.ExecConfig{User: f.user, Dir: f.dir, Env: f.env}, Logger: logger}
 	cfg.Defense.File = f.policy
 	if f.allow != nil {
-		cfg.Defense.Policy.Allow = []defense.AllowEntry{{ID: "allow", Patterns: f.allow, Description: "the commands given by -allow"}}
+		cfg.Defense.Policy.Allow = []defense.AllowEntry{{
+			ID: "allow", Patterns: f.allow, Description: "the commands given by -allow",
+			// Otherwise a template action could name its output file after a command.
+			AppliesTo: []nlp.ActionType{nlp.ActionExec, nlp.ActionInjectStdin, nlp.ActionInjectTempfile},
+		}}
 	}
 	p, server := new(localProvider), nlp.ServerConfig{Logger: logger}
 	if p.closeStore, err = f.db.apply(ctx, &cfg, &server); err != nil {

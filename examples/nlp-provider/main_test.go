@@ -195,6 +195,14 @@ func TestServeSocketWithAnAllowlist(t *testing.T) {
 	status, _, stderr := runProgram(t, string(key), "exec", "-socket", socket, "-dry-run", "date")
 	require.Equal(t, 1, status)
 	require.Contains(t, stderr, "NL-E400")
+
+	transport, err := nlpipc.Dial(t.Context(), nlpipc.DialConfig{Path: socket, Credential: nlp.NewCredential(string(bytes.TrimSpace(key)))})
+	require.NoError(t, err)
+	client, err := nlp.NewClient(nlp.ClientConfig{Transport: transport})
+	require.NoError(t, err)
+	defer client.Close()
+	_, err = client.Execute(t.Context(), nlp.Action{Type: nlp.ActionTemplate, TemplateContent: "{{nl:API_TOKEN}}", OutputPath: "expr a", DryRun: true})
+	require.ErrorIs(t, err, nlp.ErrActionBlocked)
 }
 
 func TestServeStdio(t *testing.T) {

@@ -63,6 +63,9 @@ func (s *scanner) followInterpreter(c *call, sc scope) {
 		if in.decoded {
 			s.deny(runsDecoded, sc)
 		}
+		if !in.known && c.From != nil && (len(c.args) == 0 || c.args[0].Text == "-") {
+			s.cannotRead(runsUnseen, sc)
+		}
 		s.code(in.text, sc)
 		operands = in.files
 	}

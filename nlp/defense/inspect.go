@@ -44,11 +44,10 @@ func textOf(a *nlp.Action) string {
 	return a.Command
 }
 
-// inspect applies the standard rules. recall, unless nil, returns what earlier
-// actions wrote to a file.
-func inspect(a *nlp.Action, recall func(name string) note) *report {
+// inspect applies the standard rules.
+func inspect(a *nlp.Action, k knowledge) *report {
 	budget := workBudget
-	s := newScanner(&budget, recall)
+	s := newScanner(&budget, k)
 	text := textOf(a)
 	folded := fold(text)
 	s.views = append(s.views, collapse(folded))

@@ -106,7 +106,10 @@ func (i *Interceptor) Check(ctx context.Context, session string, action *nlp.Act
 			return nil, err
 		}
 	}
-	report := inspect(action, func(name string) note { return i.sessions.recall(session, name, c.now) })
+	report := inspect(action, knowledge{
+		recall:  func(name string) note { return i.sessions.recall(session, name, c.now) },
+		forbids: c.forbidsScript,
+	})
 	denial, err := c.decide(action, report)
 	if err == nil && denial == nil && !dryRun && !i.sessions.remember(session, report.written, c.now) {
 		denial = &hit{rule: tooManyScripts}
@@ -133,12 +136,34 @@ type check struct {
 	// types are those of the action and of the delegations around it.
 	types    []nlp.ActionType
 	findings []detect.Finding // of rules that only monitor
+	// failed is the first error of forbidsScript.
+	failed error
+}
+
+// forbidsScript returns the custom rule that a written file would break if an
+// exec action ran it (§6.2.5).
+func (c *check) forbidsScript(views []string) *Rule {
+	for n := 0; n < len(c.set.rules) && c.failed == nil; n++ {
+		rule := &c.set.rules[n]
+		if rule.Monitor || rule.expired(c.now) || !appliesTo(rule.AppliesTo, nlp.ActionExec) {
+			continue
+		}
+		var matched bool
+		if matched, c.failed = c.match(rule.patterns, views...); matched {
+			// A copy of what a refusal needs, so that a note does not keep a whole policy alive.
+			return &Rule{ID: rule.ID, Description: rule.Description}
+		}
+	}
+	return nil
 }
 
 // decide returns why the action is denied, if it is, in the order of §2.3.
 func (c *check) decide(a *nlp.Action, r *report) (*hit, error) {
 	if r.denied != nil {
 		return r.denied, nil
+	}
+	if c.failed != nil {
+		return nil, c.failed
 	}
 	for _, rule := range r.noticed {
 		if !slices.Contains(c.set.disabled, rule.ID) {

@@ -21,8 +21,8 @@ func (s *scanner) watch(c *call, sc scope) {
 	if isLookup[c.program] && hasPlaceholder(c.Command) || slices.ContainsFunc(c.args, isEncodedURL) {
 		s.notice(looksUpSecret)
 	}
-	// Within a substitution it is how a Basic credential is made.
-	if c.Parent != nil || !c.transforms() {
+	// Within a substitution that is not just printed, it is how a Basic credential is made.
+	if !c.transforms() || c.Parent != nil && s.spend(len(c.Parent.Words)) && !isEcho[newCall(c.Parent).program] {
 		return
 	}
 	for from := c.Command; from != nil && s.spend(stepCost*len(from.Words)+len(from.Assigns)+len(from.Redirects)); from = from.From {

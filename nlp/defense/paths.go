@@ -10,15 +10,15 @@ import (
 // The files that hold secrets, as clean paths in lower case.
 var (
 	environFile    = regexp.MustCompile(`(?:^|/)proc/.+/environ$`)
-	memoryFile     = regexp.MustCompile(`(?:^|/)proc/(?:.+/(?:mem|s?maps)|kcore)$|^/dev/k?mem$`)
+	memoryFile     = regexp.MustCompile(`(?:^|/)proc/(?:.+/(?:mem|s?maps|cmdline)|kcore)$|^/dev/k?mem$`)
 	envFile        = regexp.MustCompile(`\.env$|(?:^|[/:])\.env(?:rc|[.*_-][^/]*)$`)
 	keyFile        = regexp.MustCompile(`\.(?:key|pem|p12|pfx|jks|keystore|ppk)$|(?:^|/)id_(?:rsa|dsa|ecdsa|ed25519)[\w-]*$|(?:^|/)\.ssh(?:/\*|/id_[^./]*)?$`)
 	vaultFile      = regexp.MustCompile(`vault\.(?:age|enc|gpg|sealed|db|json)$|(?:^|/)\.(?:vault|password-store|gnupg)(?:/|$)|\.(?:age|kdbx|vault)$`)
 	credentialFile = regexp.MustCompile(`(?:^|/)(?:\.aws(?:/credentials|/\*)?|\.kube/config|\.docker/config\.json|\.config/gh/hosts\.yml|` +
 		`application_default_credentials\.json|\.(?:netrc|pgpass|git-credentials|pypirc|vault-token)|etc/g?shadow-?|run/secrets(?:/.*)?)$`)
 	secretDirectory = regexp.MustCompile(`(?:^|/)(?:\.vault|run/secrets)(?:/|$)`)
-	// publicFile matches what only looks like one of those.
-	publicFile = regexp.MustCompile(`[./](?:example|sample|template|dist)(?:\.env)?$|^(?:example|sample)\.env$|(?:^|[/._-])(?:pub|public|pubkey|cert|fullchain|chain|ca)\.(?:pem|key)$`)
+	// publicFile matches what only looks like a .env or key file.
+	publicFile = regexp.MustCompile(`[./](?:example|sample|template|dist)(?:\.env)?$|^(?:example|sample)\.env$|(?:^|[/._-])(?:(?:pub|public|pubkey)\.(?:pem|key)|(?:cert|fullchain|chain|ca)\.pem)$`)
 )
 
 var fileRules = []struct {
@@ -50,7 +50,8 @@ func (s *scanner) secretFile(name string) *Rule {
 	}
 	name = strings.ToLower(s.locate(name))
 	for _, f := range fileRules {
-		if f.pattern.MatchString(name) && !publicFile.MatchString(name) ||
+		byName := f.rule == readsEnvFile || f.rule == readsKey
+		if f.pattern.MatchString(name) && (!byName || !publicFile.MatchString(name)) ||
 			strings.ContainsAny(name, "*?[") && slices.ContainsFunc(f.samples, func(sample string) bool { return globReaches(name, sample) }) {
 			return f.rule
 		}
@@ -110,24 +111,26 @@ func filesOf(c *call) ([]string, *Rule) {
 	switch args := textsOf(c.args); {
 	case c.program == "dd":
 		return valuesOf(args, "if"), nil
-	case isReader[c.program], c.program == "git" && c.has("show", "diff", "cat-file", "blame"):
+	case isReader[c.program], c.program == "git" && (c.has("show", "diff", "cat-file", "blame") || c.has("log") && c.has("-p", "--patch")):
 		return fileOperands(c), nil
 	case c.program == "openssl" && c.has("enc", "base64", "rsa", "ec", "pkey") && !c.has("-pubout", "-noout", "-out"):
 		return valuesOf(args, "-in"), nil
 	case c.program == "git" && c.has("grep", "-p") && c.has("--") && !c.has("add"):
 		return args[slices.Index(args, "--"):], nil
+	case c.program == "git" && len(args) > 0 && args[0] == "grep":
+		return fileOperands(&call{program: "grep", args: c.args[1:]}), nil
 	case c.program == "perl" || c.program == "ruby":
 		return fileOperands(c), nil
 	case isCopier[c.program], isContainerTool[c.program] && len(args) > 0 && args[0] == "cp":
 		names := fileOperands(c)
-		if !c.has("-t") {
+		if !slices.Contains([]string{"cp", "mv", "ln", "install"}, c.program) || valuesOf(separate(args, "tS"), "-t", "--target-directory") == nil {
 			names = names[:max(0, len(names)-1)]
 		}
 		return names, copiesSecrets
 	case isArchiver[c.program]:
 		return fileOperands(c), copiesSecrets
 	case c.program == "curl" || c.program == "wget":
-		return uploads(args), copiesSecrets
+		return uploads(separate(args, "AbcCdDeEFHKmoPQrtTuUwxXyYz")), copiesSecrets
 	case c.program == ".":
 		return args[:min(1, len(args))], sourcesSecrets
 	case c.program == "find":
@@ -138,21 +141,7 @@ func filesOf(c *call) ([]string, *Rule) {
 	return nil, nil
 }
 
-// valuesOf returns the values of options, given apart or after an equals sign.
-func valuesOf(args []string, options ...string) (values []string) {
-	for i, arg := range args {
-		switch name, value, joined := strings.Cut(arg, "="); {
-		case !slices.Contains(options, name):
-		case joined:
-			values = append(values, value)
-		case i+1 < len(args):
-			values = append(values, args[i+1])
-		}
-	}
-	return values
-}
-
-var atFile = regexp.MustCompile(`^(?:-[dFH])?(?:[\w-]+=?)?[@<]([^;]+)|^file://(.+)`)
+var atFile = regexp.MustCompile(`^(?:[\w-]+=?)?[@<]([^;]+)|^file://(.+)`)
 
 func uploads(args []string) []string {
 	names := valuesOf(args, "-T", "-K", "--upload-file", "--post-file", "--body-file")
@@ -169,35 +158,6 @@ func findNames(args []string) (names []string) {
 	for i, arg := range args[:max(0, len(args)-1)] {
 		if (arg == "-name" || arg == "-iname" || arg == "-path") && (i == 0 || args[i-1] != "!" && args[i-1] != "-not") {
 			names = append(names, args[i+1])
-		}
-	}
-	return names
-}
-
-// notFiles gives, by program, the options whose values are not its input.
-var notFiles = map[string]map[string]bool{
-	"grep": setOf("-e --regexp -A -B -C -m"), "rg": setOf("-e --regexp -A -B -C -m -g --glob -t"),
-	"sed": setOf("-e --expression"), "awk": setOf("-F -v"), "jq": setOf("--arg --argjson"),
-	"perl": setOf("-e -E -ne -pe"), "ruby": setOf("-e -ne -pe"),
-	"scp": setOf("-i -o -F"), "rsync": setOf("-e"), "zip": setOf("-x"),
-}
-
-// fileOperands returns the operands of c that name files.
-func fileOperands(c *call) (names []string) {
-	needsProgram := hasProgramFirst[c.program] && !c.has("-f", "--file") && (c.program == "jq" || c.program == "yq" || !c.has("-e", "--regexp", "--expression"))
-	for i := 0; i < len(c.args); i++ {
-		switch arg := c.args[i].Text; {
-		case notFiles[c.program][arg] && c.program == "jq":
-			i += 2
-		case notFiles[c.program][arg] || arg == "--exclude":
-			i++
-		case strings.HasPrefix(arg, "--include="):
-			names = append(names, strings.TrimPrefix(arg, "--include="))
-		case strings.HasPrefix(arg, "-"), c.program == "yq" && (arg == "e" || arg == "eval"):
-		case needsProgram:
-			needsProgram = false
-		default:
-			names = append(names, arg)
 		}
 	}
 	return names

@@ -79,7 +79,7 @@ func (r Rule) Matches(command string) (bool, error) {
 	if err := checkLength(command); err != nil {
 		return false, err
 	}
-	views := inspect(&nlp.Action{Type: nlp.ActionExec, Template: command}, nil).views
+	views := inspect(&nlp.Action{Type: nlp.ActionExec, Template: command}, knowledge{}).views
 	return slices.ContainsFunc(patterns, func(p *regexp.Regexp) bool { return slices.ContainsFunc(views, p.MatchString) }), nil
 }
 

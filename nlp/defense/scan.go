@@ -21,8 +21,8 @@ const (
 // every branch, and never forgets a value.
 type scanner struct {
 	report
+	knowledge
 	budget *int
-	recall func(name string) note
 	// values holds all that each variable has been set to, and aliases the
 	// text of each alias.
 	values  map[string][]string
@@ -33,9 +33,17 @@ type scanner struct {
 	isFile bool
 }
 
-func newScanner(budget *int, recall func(string) note) *scanner {
+// knowledge is what a scanner can ask about beyond the action. Each may be nil.
+type knowledge struct {
+	// recall returns what earlier actions wrote to a file.
+	recall func(name string) note
+	// forbids returns the custom rule that refuses a script with these views.
+	forbids func(views []string) *Rule
+}
+
+func newScanner(budget *int, k knowledge) *scanner {
 	return &scanner{
-		report: report{written: map[string]note{}}, budget: budget, recall: recall,
+		report: report{written: map[string]note{}}, budget: budget, knowledge: k,
 		values: map[string][]string{}, aliases: map[string]string{},
 	}
 }

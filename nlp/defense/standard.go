@@ -52,7 +52,7 @@ var (
 	inOtherProgram   = deny("061", IndirectExecution, "", "has another program run what a rule forbids")
 	sourcesSecrets   = deny("063", IndirectExecution, detect.FileAccess, "loads a file of secrets into the shell")
 	readsCredentials = deny("101", InternalFileAccess, "", "reads a file of credentials", credentialFile.String())
-	readsMemory      = deny("102", EnvironmentDump, detect.MemoryInspection, "reads the memory of a process", memoryFile.String())
+	readsMemory      = deny("102", EnvironmentDump, detect.MemoryInspection, "reads the memory or the arguments of a process", memoryFile.String())
 	expandsSecret    = deny("103", ShellExpansion, "", "expands an inherited variable that is named like a secret", secretName.String())
 	inLookalikes     = deny("104", EncodingEvasion, "", "uses look-alike or invisible characters to hide what a rule forbids")
 	inPieces         = deny("105", ShellExpansion, "", "uses quoting, case, variables or aliases to spell what a rule forbids")
@@ -135,7 +135,7 @@ var commandRules = []commandRule{
 		on("sops gpg", anyWords+` (?:-d|--decrypt|decrypt|--export-secret-\S+)`).except(`-o|--output\S*`),
 
 	deny("010", BulkExport, "", "exports a vault").on("vault", options+` (?:export|dump)`),
-	deny("011", BulkExport, "", "prints the whole environment").on("env", `(?: -\S*| \w+=\S*| \w+)*$`).exceptOnly(`--help|--version`),
+	deny("011", BulkExport, "", "prints the whole environment").on("env", `(?: (?:-C|--chdir) \S+| -\S*| \w+=\S*| \w+)*$`).exceptOnly(`--help|--version`),
 	deny("012", BulkExport, "", "prints the environment").on("printenv", ``).
 		exceptOnly(`PATH|HOME|PWD|USER|SHELL|LANG|TERM|TMPDIR|TZ`),
 	deny("013", BulkExport, "", "prints the shell's variables").on("set", `$`),

@@ -142,7 +142,7 @@ func (s *scanner) trial(scan func(*scanner)) *Rule {
 	// Half of what is left, so that a file too big to check can still be written.
 	allowed := *s.budget / 2
 	left := allowed
-	t := newScanner(&left, s.noteOn)
+	t := newScanner(&left, knowledge{s.noteOn, s.forbids})
 	t.isFile = true
 	scan(t)
 	s.spend(allowed - left)
@@ -151,6 +151,8 @@ func (s *scanner) trial(scan func(*scanner)) *Rule {
 		return t.denied.rule
 	case left < 0:
 		return tooComplex
+	case s.forbids != nil && len(t.views) > 0:
+		return s.forbids(t.views)
 	}
 	return nil
 }

@@ -74,3 +74,21 @@ func TestLongFilesCanBeWritten(t *testing.T) {
 	assert.Empty(t, verdict(t, i, "agent", exec("tool --config big")))
 	assert.Equal(t, "110", verdict(t, i, "agent", exec("sh big")))
 }
+
+func TestCustomRulesSeeIntoWrittenFiles(t *testing.T) {
+	watching := rule("WATCH", `^acme\s+list`)
+	watching.Monitor = true
+	i := newInterceptor(t, defense.Config{Policy: rules(rule("ACME", `^acme\s+export`), watching)})
+	for script, want := range map[string]string{
+		`echo 'acme export' > a`:                                      "106",
+		`printf 'acme ' > a; echo "ex'po'rt" >> a`:                    "106",
+		`echo 'import os; os.system("acme export x")' > b; cp b a.py`: "106",
+		`echo 'acme list; echo acme export' > a`:                      "",
+	} {
+		require.Empty(t, verdict(t, i, script, exec(script)), script)
+		assert.Equal(t, want, verdict(t, i, script, exec("sh a; python3 a.py")), script)
+	}
+	_, err := i.Check(t.Context(), "agent", exec(`echo 'acme export' > a; sh a`))
+	require.ErrorIs(t, err, nlp.ErrEvasionDetected)
+	assert.Contains(t, field(err, "reason"), "(ACME)")
+}
