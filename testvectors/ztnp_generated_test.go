@@ -108,7 +108,7 @@ func TestZTNPGenerated(t *testing.T) {
 	for _, c := range v.Requests {
 		t.Run(c.Name, func(t *testing.T) {
 			r, ch := v.requester(c.Now, ztnp.FormatJWS), ztnpMust(ztnp.NewChannel(ztnpExporter(c.Exporter)))
-			permit, err := r.VerifyPermit(t.Context(), ch, ztnp.Presentation{Permit: c.Permit, Proof: c.Proof, Method: c.Method, URL: c.URL})
+			permit, err := r.VerifyPermit(t.Context(), ch, ztnp.Presentation{Permit: c.Permit, Proof: c.Proof, Method: c.Method, URL: c.URL}, ztnp.Peer{})
 			if err == nil {
 				err = r.Authorize(t.Context(), permit, ztnp.Operation{Action: c.Method})
 			}

@@ -26,17 +26,18 @@ type possessionClaims struct {
 }
 
 // VerifyPermit checks the signature, times, channel binding and proof of
-// possession of a Permit that arrived on ch (section 8.3). Pass the result to
-// [Requester.Authorize] to check its constraints.
+// possession of a Permit that arrived on ch (section 8.3), and that it was issued to
+// peer: it may come from a negotiation on ch that asked for another. Pass the result
+// to [Requester.Authorize] to check its constraints.
 //
 // Under AdoptionMonitorOnly a failure is only reported, and both results are nil.
 // Under AdoptionOpportunistic a request with no Permit is given one, unless proof
 // of possession is required.
-func (r *Requester) VerifyPermit(ctx context.Context, ch Channel, pr Presentation) (*VerifiedPermit, error) {
+func (r *Requester) VerifyPermit(ctx context.Context, ch Channel, pr Presentation, peer Peer) (*VerifiedPermit, error) {
 	if e := ch.check(); e != nil {
 		return nil, r.refuse(ctx, nil, e)
 	}
-	p, e := r.verifyPermit(ctx, ch, &pr, r.now())
+	p, e := r.verifyPermit(ctx, ch, &pr, peer, r.now())
 	if e != nil {
 		return nil, r.refuse(ctx, p, e)
 	}
@@ -44,7 +45,7 @@ func (r *Requester) VerifyPermit(ctx context.Context, ch Channel, pr Presentatio
 }
 
 // verifyPermit returns the Permit if it is authentic, even when it also returns an error.
-func (r *Requester) verifyPermit(ctx context.Context, ch Channel, pr *Presentation, now time.Time) (p *VerifiedPermit, e *Error) {
+func (r *Requester) verifyPermit(ctx context.Context, ch Channel, pr *Presentation, peer Peer, now time.Time) (p *VerifiedPermit, e *Error) {
 	if len(pr.Permit) > r.limits.TokenSize {
 		return nil, errorf(ErrPermitInvalid, "the Permit is longer than %d bytes", r.limits.TokenSize)
 	}
@@ -65,6 +66,12 @@ func (r *Requester) verifyPermit(ctx context.Context, ch Channel, pr *Presentati
 	rs.add(r.checkTimes(p, now))
 	if p.binding != ch.binding {
 		rs.addf(ErrChannelMismatch, "the Permit is bound to another connection")
+	}
+	if p.unbound {
+		rs.addf(ErrPermitInvalid, "the Permit was earned by an unbound assertion, which admits no caller")
+	}
+	if !p.Opportunistic {
+		peer.check(p.Subject, p.Target, &rs)
 	}
 	if rs.err != nil {
 		return p, rs.err
@@ -87,7 +94,7 @@ func (r *Requester) checkSignature(text string) (*VerifiedPermit, *Error) {
 	if w.Issuer != r.id || tok.Verify(r.key.Public()) != nil {
 		return nil, errorf(ErrPermitInvalid, "the Permit was not signed by this Requester")
 	}
-	return r.verified(&w, text), nil
+	return r.verified(&w), nil
 }
 
 // permitStranger serves a peer that does not speak ZTNP (section 7.6).
@@ -98,7 +105,7 @@ func (r *Requester) permitStranger(ctx context.Context, ch Channel, now time.Tim
 	w := r.newPermit(ch, now)
 	w.opportunistic(r.fallback)
 	r.emit(ctx, Event{Kind: EventPermitIssued, ID: w.ID, Adoption: r.adoption, Err: errorf(ErrAssertionMissing, "the peer did not negotiate")})
-	return r.verified(&w, ""), nil
+	return r.verified(&w), nil
 }
 
 func errNoPermit() *Error {

@@ -113,7 +113,7 @@ func checkProfile(t *testing.T, hardened bool) {
 					require.Equal(t, method, must(ztnp.ParseAssertion(presented)).Bind.Method)
 					request := s.request()
 					require.Equal(t, hardened, request.Proof != "")
-					permit, err := r.VerifyPermit(t.Context(), s.channel, request)
+					permit, err := r.VerifyPermit(t.Context(), s.channel, request, thePeer)
 					require.NoError(t, err)
 					require.NotSame(t, s.resource.Permit(), permit)
 					require.Equal(t, hashOf(presented), permit.AssertionHash)

@@ -59,7 +59,7 @@ func (r *Requester) issued(nonce string, l leg) (expires time.Time, ok bool) {
 
 // decide answers a proof under the adoption posture. Under monitor-only, a failure
 // is returned too, and the caller goes on.
-func (r *Requester) decide(ctx context.Context, l leg, c *Challenge, p *Proof) (*VerifiedPermit, *Error) {
+func (r *Requester) decide(ctx context.Context, l leg, c *Challenge, p *Proof) (*issuedPermit, *Error) {
 	now := r.now()
 	// A resource sends no requests, so only a caller can prove possession.
 	possession := l.presenter == ModeCaller && (r.requirePossession || l.channel.unbound())

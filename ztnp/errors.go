@@ -137,7 +137,10 @@ func unavailable(what string, cause error) *Error {
 // refusal reads the error of a user's callback. A code of ours is that refusal;
 // anything else is a fault whose text stays local.
 func refusal(what string, err error) *Error {
-	if e, ok := errors.AsType[*Error](err); ok && e != nil {
+	if e, ok := errors.AsType[*Error](err); ok {
+		if e == nil {
+			return errorf(ErrUnavailable, "%s returned a nil *Error as its error", what)
+		}
 		c := *e
 		return &c
 	}

@@ -201,7 +201,7 @@ func verify(r *ztnp.Requester, assertion string) error {
 }
 
 func verifyPermit(r *ztnp.Requester, ch ztnp.Channel, p ztnp.Presentation) error {
-	_, err := r.VerifyPermit(context.Background(), ch, p)
+	_, err := r.VerifyPermit(context.Background(), ch, p, ztnp.Peer{})
 	return err
 }
 

@@ -187,7 +187,7 @@ func (n *Negotiation) judge(ctx context.Context, c *Challenge, p *Proof) (Messag
 	permit, e := r.decide(ctx, n.theirs(), c, p)
 	switch {
 	case e == nil:
-		n.permit = permit
+		n.permit = permit.VerifiedPermit
 		n.renewWithin(permit.Expires.Sub(permit.IssuedAt))
 		return encode(MessagePermit, grant{permit.text}), nil
 	case r.adoption == AdoptionMonitorOnly:

@@ -171,7 +171,7 @@ func TestMonitorOnly(t *testing.T) {
 	zt.Refused(t, w.Events(ztnp.EventMonitored)[0].Err, ztnp.ErrTierLow)
 	require.Contains(t, log.String(), "adoption_posture=monitor-only")
 
-	permit, err := r.VerifyPermit(t.Context(), s.channel, s.request())
+	permit, err := r.VerifyPermit(t.Context(), s.channel, s.request(), ztnp.Peer{})
 	require.NoError(t, err)
 	require.Nil(t, permit)
 	require.NoError(t, r.Authorize(t.Context(), permit, ztnp.Operation{}))
@@ -197,7 +197,7 @@ func TestOpportunistic(t *testing.T) {
 	require.Equal(t, "anonymous", claims["sub"])
 	require.NotContains(t, claims, "tier")
 
-	stranger := must(r.VerifyPermit(t.Context(), newChannel(), ztnp.Presentation{}))
+	stranger := must(r.VerifyPermit(t.Context(), newChannel(), ztnp.Presentation{}, thePeer))
 	for _, permit := range []*ztnp.VerifiedPermit{s.resource.Permit(), stranger} {
 		require.True(t, permit.Opportunistic)
 		require.NoError(t, r.Authorize(t.Context(), permit, ztnp.Operation{Action: "read"}))

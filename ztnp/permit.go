@@ -24,12 +24,13 @@ type VerifiedPermit struct {
 	AssertionIssuer string // a Subject is unique only within its Issuer
 	AssertionID     string
 	AssertionHash   string // base64url(SHA-256(pa))
+	Target          string // the scope.target
 	Framework       string
 	Tier            int
 	Flags           map[string]bool
 
 	by         *Requester
-	text       string
+	unbound    bool
 	binding    channelBinding
 	thumbprint string
 }
@@ -52,6 +53,8 @@ type permitClaims struct {
 	AssertionIssuer string  `json:"pa_iss,omitempty"`
 	AssertionID     string  `json:"pa_jti,omitempty"`
 	AssertionHash   string  `json:"pa_hash,omitempty"`
+	Target          string  `json:"pa_target,omitempty"`
+	Unbound         bool    `json:"pa_unbound,omitzero"`
 	Claims          struct {
 		Adoption Adoption `json:"adoption_posture"`
 	} `json:"claims,omitzero"`
@@ -65,6 +68,7 @@ func (w *permitClaims) earnedBy(a *Assertion, text string, c Constraints) {
 	w.Subject, w.Constraints, w.Expires = a.Subject, c.wire(), min(w.Expires, a.Expires.Unix())
 	w.Framework, w.Tier, w.Flags = a.Framework, &a.Tier, a.Flags
 	w.AssertionIssuer, w.AssertionID, w.AssertionHash = a.Issuer, a.ID, digest(text)
+	w.Target, w.Unbound = a.Scope.Target, a.Bind.Method == Unbound
 }
 
 func (w *permitClaims) opportunistic(c Constraints) {
@@ -90,17 +94,23 @@ func parsePermit(text string, limit int, w *permitClaims) (token.Token, *Error) 
 	return tok, nil
 }
 
-func (r *Requester) verified(w *permitClaims, text string) *VerifiedPermit {
+func (r *Requester) verified(w *permitClaims) *VerifiedPermit {
 	return &VerifiedPermit{
 		ID: w.ID, Issuer: w.Issuer, Subject: w.Subject, IssuedAt: fromUnix(w.IssuedAt), Expires: w.end(),
 		Constraints: w.Constraints.constraints(), Opportunistic: w.Claims.Adoption == AdoptionOpportunistic,
 		AssertionIssuer: w.AssertionIssuer, AssertionID: w.AssertionID, AssertionHash: w.AssertionHash,
-		Framework: w.Framework, Tier: deref(w.Tier), Flags: w.Flags,
-		by: r, text: text, binding: w.Binding, thumbprint: w.Cnf.Thumbprint,
+		Target: w.Target, Framework: w.Framework, Tier: deref(w.Tier), Flags: w.Flags,
+		by: r, unbound: w.Unbound, binding: w.Binding, thumbprint: w.Cnf.Thumbprint,
 	}
 }
 
-func (r *Requester) issuePermit(w *permitClaims, now time.Time) (*VerifiedPermit, *Error) {
+// An issuedPermit keeps the token apart from the VerifiedPermit, which users may log.
+type issuedPermit struct {
+	*VerifiedPermit
+	text string
+}
+
+func (r *Requester) issuePermit(w *permitClaims, now time.Time) (*issuedPermit, *Error) {
 	// No kid: a Requester has one key, and every request pays for each byte.
 	text, e := sign(signingKey{Signer: r.key.Signer}, r.format, token.Permit, w)
 	if e != nil {
@@ -109,9 +119,9 @@ func (r *Requester) issuePermit(w *permitClaims, now time.Time) (*VerifiedPermit
 	if len(text) > r.limits.TokenSize {
 		return nil, errorf(ErrPolicyIncomplete, "the Permit would be %d bytes long, and the limit is %d", len(text), r.limits.TokenSize)
 	}
-	p := r.verified(w, text)
+	p := r.verified(w)
 	r.remember(p, text, now)
-	return p, nil
+	return &issuedPermit{p, text}, nil
 }
 
 // permitKey finds a remembered Permit. An empty text finds the opportunistic

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -37,8 +38,27 @@ func TestPermitClaims(t *testing.T) {
 			"context_hash": hashOf(string(must(end.ExportKeyingMaterial("EXPORTER-ZTNP-permit-binding", nil, 32)))),
 		},
 		"framework_id": zt.NIST, "tier": 3, "flags": zt.Posture().Flags,
-		"pa_iss": zt.IssuerID, "pa_jti": partOf(assertion, 1)["jti"], "pa_hash": hashOf(assertion),
+		"pa_iss": zt.IssuerID, "pa_jti": partOf(assertion, 1)["jti"], "pa_hash": hashOf(assertion), "pa_target": zt.Target,
 	}.json()), string(partOf(s.request().Permit, 1).json()))
+}
+
+// Where either end may call, a resource holds a Permit that is bound to the same connection.
+func TestUnboundAssertionAdmitsNoCaller(t *testing.T) {
+	w, key := zt.New(t), zt.NewKey(t)
+	w.Enroll(key, func(a *ztnp.Assessment) { a.Subject = "tool:a" })
+	unbound := must(w.Issuer.Issue(t.Context(), "tool:a", ztnp.Unbound, ztnp.Challenge{}))
+	r := w.Requester(func(c *ztnp.RequesterConfig) { c.AllowUnbound = true })
+	s := negotiate(t, ztnp.Config{Requester: r, Peer: thePeer}, ztnp.Config{Prover: w.ProverOf(key, ztnp.Credential{Assertion: unbound})}).ok(t)
+	require.NoError(t, r.Authorize(t.Context(), s.caller.Permit(), ztnp.Operation{}))
+	zt.Refused(t, verifyPermit(r, s.channel, must(s.resource.Present("GET", "/"))), ztnp.ErrPermitInvalid)
+}
+
+func TestVerifiedPermitPrintsNoToken(t *testing.T) {
+	w := zt.New(t)
+	s := present(t, w.Prover(), w.Requester()).ok(t)
+	printed := fmt.Sprintf("%+v", s.resource.Permit())
+	require.Contains(t, printed, s.resource.Permit().ID)
+	require.NotContains(t, printed, s.request().Permit)
 }
 
 func TestForgedPermits(t *testing.T) {

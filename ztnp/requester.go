@@ -54,7 +54,8 @@ type RequesterConfig struct {
 	OpportunisticConstraints *Constraints
 
 	// Signer signs Permits. Nil means a new Ed25519 key, which serves unless
-	// others verify them: a Permit does not outlive its connection.
+	// others verify them: a Permit does not outlive its connection. Requesters with
+	// one ID and one Signer accept each other's Permits, whatever their policies.
 	Signer crypto.Signer
 	// Format is that of Permits. The default is FormatJWS.
 	Format Format

@@ -11,25 +11,25 @@ import (
 // Peer is the party that a Requester means to deal with (section 5.3). Each
 // field that is set must match; the zero Peer is anyone.
 type Peer struct {
-	Subject string // the sub
+	Subject string // the sub, from whichever Issuer the policy allows
 	Target  string // the scope.target
 	// Origin, such as "https://api.example", matches any scope.target that is a
 	// URL with that scheme, host and port.
 	Origin string
 }
 
-func (p Peer) check(a *Assertion, rs *reasons) {
-	if p.Subject != "" && p.Subject != a.Subject {
-		rs.addf(ErrSubjectMismatch, "sub is %.100q, want %.100q", a.Subject, p.Subject)
+func (p Peer) check(subject, target string, rs *reasons) {
+	if p.Subject != "" && p.Subject != subject {
+		rs.addf(ErrSubjectMismatch, "sub is %.100q, want %.100q", subject, p.Subject)
 	}
-	if p.Target != "" && p.Target != a.Scope.Target {
-		rs.addf(ErrSubjectMismatch, "scope.target is %.100q, want %.100q", a.Scope.Target, p.Target)
+	if p.Target != "" && p.Target != target {
+		rs.addf(ErrSubjectMismatch, "scope.target is %.100q, want %.100q", target, p.Target)
 	}
 	if p.Origin == "" {
 		return
 	}
-	if want := origin(p.Origin); want == "" || want != origin(a.Scope.Target) {
-		rs.addf(ErrSubjectMismatch, "scope.target %.100q is not a URL at %.100q", a.Scope.Target, p.Origin)
+	if want := origin(p.Origin); want == "" || want != origin(target) {
+		rs.addf(ErrSubjectMismatch, "scope.target %.100q is not a URL at %.100q", target, p.Origin)
 	}
 }
 
@@ -86,7 +86,7 @@ func (r *Requester) verify(ctx context.Context, p *Proof, c *Challenge, peer Pee
 	} else {
 		rs.add(r.checkBinding(a, c, p))
 	}
-	peer.check(a, &rs)
+	peer.check(a.Subject, a.Scope.Target, &rs)
 	rs.add(a.checkTierCap(a.Enrollment))
 	if !r.knowsFramework(a) {
 		rs.addf(ErrFrameworkUnknown, "the framework %.100q is not known here", a.Framework)

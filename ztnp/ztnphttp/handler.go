@@ -122,9 +122,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (h *Handler) guard(w http.ResponseWriter, r *http.Request) {
 	ctx, requester := r.Context(), h.cfg.Requester
 	ch, _ := h.channels.of(r) // the Requester refuses, and reports, the zero Channel
-	permit, err := requester.VerifyPermit(ctx, ch, presentation(r))
+	permit, err := requester.VerifyPermit(ctx, ch, presentation(r), h.cfg.Peer)
 	redact := false
-	if err == nil && !delegate.Is(ctx) {
+	if err == nil && !delegate.Is(ctx, h) {
 		op := h.cfg.Operation(r)
 		redact = !op.Redacts && permit != nil && len(permit.Constraints.Redaction) > 0 && requester.Adoption() != ztnp.AdoptionMonitorOnly
 		op.Redacts = true

@@ -14,6 +14,7 @@ import (
 
 	"github.com/agentproto/agentproto/ztnp"
 	"github.com/agentproto/agentproto/ztnp/internal/delegate"
+	"github.com/agentproto/agentproto/ztnp/internal/outbound"
 )
 
 // TransportConfig gives a client its roles. It needs a Prover, a Requester, or both.
@@ -111,14 +112,14 @@ func (t *Transport) RoundTrip(req *http.Request) (resp *http.Response, err error
 
 // sending is the state of one RoundTrip.
 type sending struct {
-	req        *http.Request
-	to         target
-	body       io.ReadCloser
-	attempt    int
-	setbacks   int
-	dialed     bool // for this attempt
-	authorized bool
-	unspoken   bool // the server has answered as one without ZTNP
+	req      *http.Request
+	to       target
+	body     io.ReadCloser
+	attempt  int
+	setbacks int
+	dialed   bool // for this attempt
+	check    outbound.Check
+	unspoken bool // the server has answered as one without ZTNP
 }
 
 func (s *sending) hasBody() bool { return s.body != nil && s.body != http.NoBody }
@@ -177,11 +178,10 @@ func (t *Transport) try(s *sending) (_ *http.Response, again bool, _ error) {
 // carries the server's.
 func (t *Transport) prepare(s *sending, n *ztnp.Negotiation) (*http.Request, error) {
 	req := s.req
-	if r := t.cfg.Requester; r != nil && !s.authorized && !delegate.Is(req.Context()) {
-		if err := r.Authorize(req.Context(), n.Permit(), t.cfg.Operation(req)); err != nil {
+	if r := t.cfg.Requester; r != nil && !delegate.Is(req.Context(), t) {
+		if err := s.check.Authorize(req.Context(), r, n.Permit(), t.cfg.Operation(req)); err != nil {
 			return nil, err
 		}
-		s.authorized = true // so that it counts once against a rate limit
 	}
 	p, err := n.Present(methodOf(req), proofURL(s.to.host, req.URL))
 	if err != nil {

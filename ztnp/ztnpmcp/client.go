@@ -65,7 +65,7 @@ func (c *Client) Connect(ctx context.Context, t mcp.Transport, ch ztnp.Channel) 
 		return nil, err
 	}
 	l := &link{roles: c.roles, channel: ch, negotiating: make(chan struct{}, 1)}
-	session, err := c.cfg.MCP.Connect(ctx, presenting{t, l}, nil)
+	session, err := c.cfg.MCP.Connect(context.WithValue(unmarked(ctx), overHTTPKey{}, nil), presenting{t, l}, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -87,10 +87,16 @@ func (c *Client) track(session *mcp.ClientSession, l *link, ended func()) {
 	}()
 }
 
+// unmarked is for what is not a gated call. The SDK gives such a call's context to
+// the handlers that answer for input, and they may make requests of their own.
+func unmarked(ctx context.Context) context.Context {
+	return context.WithValue(context.WithValue(ctx, attemptKey{}, nil), operationKey{}, nil)
+}
+
 func (c *Client) sending(next mcp.MethodHandler) mcp.MethodHandler {
 	return func(ctx context.Context, method string, req mcp.Request) (mcp.Result, error) {
 		if !gated(method, req.GetParams()) {
-			return next(ctx, method, req)
+			return next(unmarked(ctx), method, req)
 		}
 		stored, known := c.links.Load(req.GetSession())
 		if !known {
@@ -106,17 +112,22 @@ func (c *Client) sending(next mcp.MethodHandler) mcp.MethodHandler {
 	}
 }
 
-// receiving keeps a server that has not passed from asking for roots, sampling or
-// input. Over HTTP, a request can only come on a connection that has.
+// receiving keeps a server without a live Permit from asking for roots, sampling or
+// input. Over HTTP, it can only ask in its answer to a request sent under one.
 func (c *Client) receiving(next mcp.MethodHandler) mcp.MethodHandler {
 	return func(ctx context.Context, method string, req mcp.Request) (mcp.Result, error) {
 		stored, known := c.links.Load(req.GetSession())
 		l, _ := stored.(*link)
-		passed := known && (l == nil || l.trusted()) || ctx.Value(overHTTPKey{}) != nil
-		if passed || method == "ping" || strings.HasPrefix(method, "notifications/") {
-			return next(ctx, method, req)
+		switch {
+		case method == "ping" || strings.HasPrefix(method, "notifications/"):
+		case l != nil:
+			if _, err := l.ensure(ctx, nil); err != nil {
+				return nil, wireError(codeDenied, err)
+			}
+		case !known && ctx.Value(overHTTPKey{}) == nil:
+			return nil, wireError(codeDenied, errNotPassed())
 		}
-		return nil, wireError(codeDenied, errNotPassed())
+		return next(ctx, method, req)
 	}
 }
 

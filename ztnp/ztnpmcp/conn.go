@@ -3,6 +3,7 @@ package ztnpmcp
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 
 	jsonv2 "github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -38,28 +39,44 @@ func (c presentingConn) Write(ctx context.Context, m jsonrpc.Message) error {
 	if !isRequest || !marked || !req.IsCall() {
 		return c.Connection.Write(ctx, m)
 	}
+	out := *req
+	var err error
+	if out.Params, err = c.present(ctx, a, req); err != nil {
+		return fmt.Errorf("%w: %w", &jsonrpc.Error{Code: codeRejected, Message: "not sent"}, err)
+	}
+	c.link.vouched.Store(req.ID, true)
+	return c.Connection.Write(ctx, &out)
+}
+
+// present returns req's params with the Permit. A request after a call's first
+// carries input, which may have taken a person longer than a Permit lasts.
+func (c presentingConn) present(ctx context.Context, a *attempt, req *jsonrpc.Request) (_ json.RawMessage, err error) {
 	n := a.session
-	if a.writes.Add(1) > 1 { // the input may have taken a person longer than a Permit lasts
-		if renewed, err := c.link.ensure(ctx, nil); err == nil {
-			n = renewed
+	if a.sent = append(a.sent, req.ID); len(a.sent) > 1 {
+		n, err = c.link.ensure(ctx, nil)
+		if r := c.link.roles.Requester; err == nil && r != nil {
+			err = r.Authorize(ctx, n.Permit(), a.op)
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	p, err := n.Present(req.Method, proofURL(a.tool))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	out := *req
-	if out.Params, err = withPresentation(req.Params, p); err != nil {
-		return err
-	}
-	return c.Connection.Write(ctx, &out)
+	return withPresentation(req.Params, p)
 }
 
-// Read keeps a server that has not passed from asking for input in a result, such
-// as that of ztnp_prove. The SDK would answer without consulting any middleware.
+// Read lets a server ask for input only in the result of a call sent under its Permit,
+// and so not in that of ztnp_prove. The SDK would answer without consulting any middleware.
 func (c presentingConn) Read(ctx context.Context) (jsonrpc.Message, error) {
 	m, err := c.Connection.Read(ctx)
-	if resp, ok := m.(*jsonrpc.Response); ok && resp.Error == nil && !c.link.trusted() {
+	resp, ok := m.(*jsonrpc.Response)
+	if !ok || resp.Error != nil || c.link.roles.Requester == nil {
+		return m, err
+	}
+	if _, vouched := c.link.vouched.Load(resp.ID); !vouched {
 		var result struct {
 			InputRequests json.RawMessage `json:"inputRequests"` // in any case, to match whatever the SDK does
 		}
@@ -82,8 +99,7 @@ func withPresentation(params json.RawMessage, p ztnp.Presentation) (json.RawMess
 		} `json:"_meta"`
 		Others map[string]json.RawMessage `json:",embed"`
 	}
-	// Not strictjson: these are the caller's own arguments, and a failure here
-	// would end the session.
+	// Not strictjson: these are the caller's own arguments, for the server to judge.
 	lenient := []jsonv2.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
 	if len(params) > 0 {
 		if err := jsonv2.Unmarshal(params, &doc, lenient...); err != nil {

@@ -2,7 +2,8 @@
 //
 //	// The server demands posture of its callers.
 //	server, err := ztnpmcp.NewServer(ztnpmcp.ServerConfig{MCP: mcpServer, Requester: requester})
-//	err = http.ListenAndServeTLS(addr, certFile, keyFile, server.Handler(nil))
+//	web := &http.Server{Handler: server.Handler(nil), ReadHeaderTimeout: 30 * time.Second}
+//	err = web.ServeTLS(listener, certFile, keyFile)
 //
 //	// The client proves its own, and gets an ordinary session.
 //	client, err := ztnpmcp.NewClient(ztnpmcp.ClientConfig{MCP: mcpClient, Prover: prover})

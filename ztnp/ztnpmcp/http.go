@@ -20,17 +20,29 @@ const headerTicket = "Ztnp-Ticket"
 // Handler returns the HTTP handler of the server, to mount at the root of its host.
 // next is an mcp.StreamableHTTPHandler for ServerConfig.MCP, or a handler that
 // leads to nothing else: constraints are checked for MCP requests alone. Nil
-// means one with the SDK's default options. For connections that are a
-// [ztnp.Conn], set the http.Server's ConnContext to [ztnphttp.ConnContext].
+// means one with the SDK's default options, under which no idle session ends.
+//
+// A session serves only the subject that opened it; to another it is unknown. Give
+// the http.Server a ReadHeaderTimeout and, for connections that are a [ztnp.Conn],
+// [ztnphttp.ConnContext].
 func (s *Server) Handler(next http.Handler) http.Handler {
 	if next == nil {
 		next = mcp.NewStreamableHTTPHandler(func(*http.Request) *mcp.Server { return s.cfg.MCP }, nil)
 	}
 	guard, err := ztnphttp.NewHandler(ztnphttp.HandlerConfig{
 		Requester: s.cfg.Requester, Prover: s.cfg.Prover, Peer: s.cfg.Peer,
+		Limits: ztnphttp.Limits{Concurrent: s.cfg.Limits.Concurrent, Timeout: s.cfg.Limits.Timeout},
 		Next: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			var permit *ztnp.VerifiedPermit
+			if s.cfg.Requester != nil { // else one in the context is another Handler's
+				permit = ztnphttp.PermitFromContext(r.Context())
+			}
+			if s.enforces(permit) && !s.owners.admits(r.Header.Get(headerSession), permit) {
+				http.Error(w, "session not found", http.StatusNotFound)
+				return
+			}
 			ticket := rand.Text()
-			s.inFlight.Store(ticket, ztnphttp.PermitFromContext(r.Context()))
+			s.inFlight.Store(ticket, permit)
 			defer s.inFlight.Delete(ticket)
 			r = r.Clone(r.Context())
 			r.Header.Del(ztnphttp.HeaderPermit)
@@ -43,7 +55,7 @@ func (s *Server) Handler(next http.Handler) http.Handler {
 		panic(err) // NewServer has made the same checks
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		guard.ServeHTTP(w, r.WithContext(delegate.With(r.Context())))
+		guard.ServeHTTP(w, r.WithContext(delegate.With(r.Context(), guard)))
 	})
 }
 
@@ -85,7 +97,7 @@ func (c *Client) ConnectHTTP(ctx context.Context, t *mcp.StreamableClientTranspo
 	client.Transport = refusals{transport}
 	guarded := *t
 	guarded.HTTPClient = &client
-	session, err := c.cfg.MCP.Connect(context.WithValue(ctx, overHTTPKey{}, true), &guarded, nil)
+	session, err := c.cfg.MCP.Connect(context.WithValue(unmarked(ctx), overHTTPKey{}, true), &guarded, nil)
 	if err != nil {
 		_ = transport.Close()
 		return nil, err
@@ -106,11 +118,11 @@ func operationOf(ctx context.Context) *ztnp.Operation {
 
 // refusals turns a refusal into an error. The SDK would take its status for an
 // OAuth challenge or for the end of the session, and drop the reasons.
-type refusals struct{ next http.RoundTripper }
+type refusals struct{ next *ztnphttp.Transport }
 
 func (t refusals) RoundTrip(r *http.Request) (*http.Response, error) {
 	if operationOf(r.Context()) == nil { // not a gated request
-		r = r.WithContext(delegate.With(r.Context()))
+		r = r.WithContext(delegate.With(r.Context(), t.next))
 	}
 	resp, err := t.next.RoundTrip(r)
 	if err != nil {

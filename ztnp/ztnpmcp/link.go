@@ -3,6 +3,7 @@ package ztnpmcp
 import (
 	"context"
 	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"github.com/agentproto/agentproto/ztnp"
+	"github.com/agentproto/agentproto/ztnp/internal/outbound"
 )
 
 const negotiationTimeout = 30 * time.Second
@@ -21,6 +23,7 @@ type link struct {
 	session     *mcp.ClientSession
 	current     atomic.Pointer[ztnp.Negotiation] // nil unless the last one succeeded
 	negotiating chan struct{}                    // a lock that a context can give up on
+	vouched     sync.Map                         // the jsonrpc.ID of each call that is out under a Permit
 }
 
 // ensure returns a fresh negotiation other than stale, running one if it must.
@@ -45,12 +48,8 @@ func (l *link) ensure(ctx context.Context, stale *ztnp.Negotiation) (*ztnp.Negot
 	return n, err
 }
 
-// trusted reports whether the server may ask things of the client.
-func (l *link) trusted() bool { return l.roles.Requester == nil || l.current.Load() != nil }
-
 func (l *link) negotiate(ctx context.Context) (*ztnp.Negotiation, error) {
-	// It may be inside another call, whose mark its own must not carry.
-	ctx, cancel := context.WithTimeout(context.WithValue(ctx, attemptKey{}, nil), negotiationTimeout)
+	ctx, cancel := context.WithTimeout(ctx, negotiationTimeout)
 	defer cancel()
 	n, err := ztnp.NewCaller(l.roles, l.channel)
 	if err != nil {
@@ -108,8 +107,9 @@ type (
 	attemptKey struct{}
 	attempt    struct {
 		session *ztnp.Negotiation
+		op      ztnp.Operation
 		tool    string
-		writes  atomic.Int32
+		sent    []jsonrpc.ID // the SDK writes these in turn, on the caller's goroutine
 	}
 )
 
@@ -117,18 +117,22 @@ type (
 // it unrun for want of a live Permit.
 func (l *link) call(ctx context.Context, op ztnp.Operation, tool string, send func(context.Context) (mcp.Result, error)) (mcp.Result, error) {
 	var stale *ztnp.Negotiation
+	var check outbound.Check
 	for {
 		n, err := l.ensure(ctx, stale)
-		if r := l.roles.Requester; err == nil && r != nil && stale == nil {
-			err = r.Authorize(ctx, n.Permit(), op)
+		if r := l.roles.Requester; err == nil && r != nil {
+			err = check.Authorize(ctx, r, n.Permit(), op)
 		}
 		if err != nil {
 			return nil, err
 		}
-		a := &attempt{session: n, tool: tool}
+		a := &attempt{session: n, op: op, tool: tool}
 		result, err := send(context.WithValue(ctx, attemptKey{}, a))
+		for _, id := range a.sent {
+			l.vouched.Delete(id)
+		}
 		ran, err := fromWire(err)
-		if ran || stale != nil || a.writes.Load() > 1 || !curable(err) {
+		if ran || stale != nil || len(a.sent) > 1 || !curable(err) {
 			return result, err
 		}
 		stale = n

@@ -203,15 +203,7 @@ func TestServerCannotAskEarly(t *testing.T) {
 		asked = errOf(req.Session.Elicit(ctx, &mcp.ElicitParams{Message: "password?"}))
 		return `{"type":"PROOF"}`, nil
 	})
-	oldVersion := func(next mcp.MethodHandler) mcp.MethodHandler { // in which a server may send requests
-		return func(ctx context.Context, method string, req mcp.Request) (mcp.Result, error) {
-			if method == "server/discover" {
-				return nil, &jsonrpc.Error{Code: jsonrpc.CodeMethodNotFound}
-			}
-			return next(ctx, method, req)
-		}
-	}
-	r.mcp.AddReceivingMiddleware(oldVersion)
+	r.mcp.AddReceivingMiddleware(beforeDiscovery)
 	near, far := mcp.NewInMemoryTransports()
 	must(r.mcp.Connect(t.Context(), far, nil))
 	c := must(ztnpmcp.NewClient(client{MCP: elicitingClient(r), Requester: r.Requester(), Peer: ztnp.Peer{Target: zt.Target}}))

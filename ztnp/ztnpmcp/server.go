@@ -1,10 +1,12 @@
 package ztnpmcp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"reflect"
 	"sync"
+	"time"
 
 	"github.com/modelcontextprotocol/go-sdk/jsonrpc"
 	"github.com/modelcontextprotocol/go-sdk/mcp"
@@ -31,6 +33,20 @@ type ServerConfig struct {
 
 	// Prover, if set, shows this server's posture to any caller that asks.
 	Prover *ztnp.Prover
+
+	Limits Limits
+}
+
+// Limits bounds what a peer can ask of a Server. A zero field takes its default. The
+// size of a message and the life of a session are the SDK's to bound.
+type Limits struct {
+	// Concurrent is how many requests one stream may have in progress, and how many
+	// messages of negotiations over HTTP are worked on at once. More are refused with
+	// ztnp.ErrUnavailable. The default is 256.
+	Concurrent int
+	// Timeout is how long such a message may take to arrive over HTTP, and then to
+	// be answered. The default is 30 seconds.
+	Timeout time.Duration
 }
 
 // A Server puts ZTNP in front of an mcp.Server. Serve it with [Server.Connect] or
@@ -41,6 +57,7 @@ type Server struct {
 	roles ztnp.Config
 	// inFlight maps the ticket of each HTTP request to its *ztnp.VerifiedPermit.
 	inFlight sync.Map
+	owners   owners
 }
 
 // NewServer returns a Server. Its errors match ztnp.ErrConfig.
@@ -50,7 +67,10 @@ func NewServer(cfg ServerConfig) (*Server, error) {
 		return nil, errorf(ztnp.ErrConfig, "set ServerConfig.MCP, and a Requester, a Prover, or both")
 	case cfg.Requester == nil && (cfg.Operation != nil || cfg.Peer != ztnp.Peer{}):
 		return nil, errorf(ztnp.ErrConfig, "set ServerConfig.Requester, or nothing enforces Peer and Operation")
+	case cfg.Limits.Concurrent < 0 || cfg.Limits.Timeout < 0:
+		return nil, errorf(ztnp.ErrConfig, "a field of Limits is negative")
 	}
+	cfg.Limits.Concurrent = cmp.Or(cfg.Limits.Concurrent, 256)
 	if cfg.Operation == nil {
 		cfg.Operation = byMethod
 	}
@@ -69,7 +89,7 @@ func (s *Server) Connect(ctx context.Context, t mcp.Transport, ch ztnp.Channel) 
 		return nil, err
 	}
 	// The SDK hands the values of this context to each of the session's requests.
-	return s.cfg.MCP.Connect(context.WithValue(ctx, channelKey{s}, ch), t, nil)
+	return s.cfg.MCP.Connect(context.WithValue(ctx, channelKey{s}, ch), bounded{t, s.cfg.Limits.Concurrent}, nil)
 }
 
 func (s *Server) channel(ctx context.Context) ztnp.Channel {
@@ -89,6 +109,9 @@ func PermitFromContext(ctx context.Context) *ztnp.VerifiedPermit {
 
 func (s *Server) middleware(next mcp.MethodHandler) mcp.MethodHandler {
 	return func(ctx context.Context, method string, req mcp.Request) (mcp.Result, error) {
+		if p, _ := s.permitOf(req); s.enforces(p) {
+			s.owners.claim(req.GetSession(), p)
+		}
 		if call, ok := req.(*mcp.CallToolRequest); ok && isNegotiation(toolOf(call.Params)) {
 			// Not left to next, where another tool could have taken the name, and run unguarded.
 			return s.negotiate(ctx, call)
@@ -112,17 +135,21 @@ func (s *Server) middleware(next mcp.MethodHandler) mcp.MethodHandler {
 	}
 }
 
+func (s *Server) enforces(p *ztnp.VerifiedPermit) bool {
+	return p != nil && s.cfg.Requester.Adoption() != ztnp.AdoptionMonitorOnly
+}
+
 func (s *Server) authorize(ctx context.Context, method string, req mcp.Request) (p *ztnp.VerifiedPermit, redact bool, err error) {
 	requester, params := s.cfg.Requester, req.GetParams()
 	p, overHTTP := s.permitOf(req)
 	if !overHTTP {
-		if p, err = requester.VerifyPermit(ctx, s.channel(ctx), takePresentation(method, params)); err != nil {
+		if p, err = requester.VerifyPermit(ctx, s.channel(ctx), takePresentation(method, params), s.cfg.Peer); err != nil {
 			return nil, false, err
 		}
 	}
 	op := s.cfg.Operation(method, params)
 	if method == methodCallTool && !op.Redacts && p != nil && len(p.Constraints.Redaction) > 0 {
-		op.Redacts, redact = true, requester.Adoption() != ztnp.AdoptionMonitorOnly
+		op.Redacts, redact = true, s.enforces(p)
 	}
 	return p, redact, requester.Authorize(ctx, p, op)
 }

@@ -27,6 +27,8 @@ const (
 	codeDenied = 403
 	// codeWithheld is that of one that ran, and whose result could not be redacted.
 	codeWithheld = 451
+	// codeRejected, in the error of a Write, has the SDK fail one call and not the session.
+	codeRejected = -32005
 )
 
 func isNegotiation(tool string) bool {

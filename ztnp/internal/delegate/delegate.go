@@ -5,10 +5,13 @@ package delegate
 
 import "context"
 
-type key struct{}
+// A mark names its Handler or Transport, since a context travels on to others.
+type key[T any] struct{ to *T }
 
-// With marks the requests made or served under ctx.
-func With(ctx context.Context) context.Context { return context.WithValue(ctx, key{}, true) }
+// With marks the requests that to makes or serves under ctx.
+func With[T any](ctx context.Context, to *T) context.Context {
+	return context.WithValue(ctx, key[T]{to}, true)
+}
 
-// Is reports whether ctx is marked.
-func Is(ctx context.Context) bool { return ctx.Value(key{}) != nil }
+// Is reports whether ctx is marked for to.
+func Is[T any](ctx context.Context, to *T) bool { return ctx.Value(key[T]{to}) != nil }
