@@ -16,10 +16,7 @@ import (
 	"strings"
 
 	_ "github.com/jackc/pgx/v5/stdlib" // the driver "pgx"
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-	_ "modernc.org/sqlite" // the driver "sqlite"
+	_ "modernc.org/sqlite"             // the driver "sqlite"
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/nlpsql"
@@ -68,10 +65,7 @@ func (f *dbFlags) apply(ctx context.Context, cfg *provider.Config, server *nlp.S
 
 // loadAuditKey derives the two keys whose work outlives the process.
 func loadAuditKey(path string, cfg *provider.Config) error {
-	text, err := os.ReadFile(path)
-	if err == nil {
-		text, _, err = transform.Bytes(unicode.BOMOverride(encoding.Nop.NewDecoder()), text)
-	}
+	text, err := readText(path)
 	if err != nil {
 		return err
 	}

@@ -22,6 +22,7 @@ import (
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/nlpipc"
@@ -174,8 +175,11 @@ func TestServeHTTPS(t *testing.T) {
 	donor.Close()
 	der, err := x509.MarshalPKCS8PrivateKey(donor.TLS.Certificates[0].PrivateKey)
 	require.NoError(t, err)
-	cert := writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw})))
-	url, rest := serve(t, "-listen", "127.0.0.1:0", "-cert", cert, "-key", writeFile(t, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))))
+	// The files are as Notepad and PowerShell save them.
+	cert := writeFile(t, "\uFEFF"+strings.ReplaceAll(string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: donor.Certificate().Raw})), "\n", "\r\n"))
+	key, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
+	require.NoError(t, err)
+	url, rest := serve(t, "-listen", "127.0.0.1:0", "-cert", cert, "-key", writeFile(t, string(key)))
 	require.True(t, strings.HasPrefix(url, "https://"))
 	_, stdout, stderr := runProgram(t, nextLine(t, rest, nlpipc.EnvCredential+"="), "exec", "-url", url, "-ca", cert, show)
 	require.Equal(t, shown, stdout, stderr)

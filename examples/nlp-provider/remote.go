@@ -50,7 +50,7 @@ func (f *remoteFlags) connect(ctx context.Context) (nlp.Transport, error) {
 	}
 	cfg := nlphttp.TransportConfig{URL: cmp.Or(f.url, "http://"+defaultAddress), Credential: credential, InsecureLoopback: true}
 	if f.ca != "" {
-		pem, err := os.ReadFile(f.ca)
+		pem, err := readText(f.ca)
 		if err != nil {
 			return nil, err
 		}

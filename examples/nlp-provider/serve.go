@@ -83,7 +83,7 @@ func (f *serveFlags) serveHTTP(ctx context.Context, p *localProvider, logger *sl
 	var tlsConfig *tls.Config
 	scheme := "http://"
 	if f.cert != "" {
-		cert, err := tls.LoadX509KeyPair(f.cert, f.key)
+		cert, err := readKeyPair(f.cert, f.key)
 		if err != nil {
 			return err
 		}

@@ -43,6 +43,13 @@ func decodePolicy(data []byte) (p Policy, err error) {
 		}
 		return p, unusable(err)
 	}
+	var raw struct {
+		Allow jsontext.Value `json:"allowlist"`
+	}
+	if strictjson.Unmarshal(data, &raw) == nil && raw.Allow.Kind() == 'n' {
+		// A tool may write an emptied list so, and to guess "none" would allow everything.
+		return p, configError("allowlist is null; write [] to allow nothing, or leave it out to have no allowlist")
+	}
 	p = file.Policy
 	for _, r := range file.Rules {
 		r.Rule.CreatedAt, r.Rule.ExpiresAt = time.Time(r.CreatedAt), time.Time(r.ExpiresAt)

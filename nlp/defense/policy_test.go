@@ -279,3 +279,9 @@ func FuzzParsePolicy(f *testing.F) {
 		require.Equal(t, "011", verdict(t, newInterceptor(t, defense.Config{Policy: p}), "agent", exec("env")))
 	})
 }
+
+func TestNullAllowlistIsNotGuessedAt(t *testing.T) {
+	_, err := defense.ParsePolicy([]byte(`{"allowlist": null}`))
+	require.ErrorIs(t, err, nlp.ErrConfig)
+	require.ErrorContains(t, err, "write [] to allow nothing")
+}
