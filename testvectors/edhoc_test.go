@@ -107,7 +107,7 @@ func TestEDHOCTraces(t *testing.T) {
 func TestEDHOCSuiteRejection(t *testing.T) {
 	var tr edhocTrace
 	loadVector(t, "edhoc/rfc9529-trace2.json", &tr)
-	_, _, err := tr.party(t, "R", "I").Respond(t.Context(), tr.Rejected.Values["message_1"], nil)
+	_, _, err := tr.party(t, "R", "I").Respond(t.Context(), tr.Rejected.Values["message_1"], func([]byte) []byte { return tr.value(t, "C_R") })
 	require.ErrorIs(t, err, edhoc.ErrSuite)
 	require.EqualValues(t, tr.Rejected.Values["error"], edhoc.ErrorMessage(err))
 

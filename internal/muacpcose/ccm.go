@@ -17,6 +17,8 @@ const (
 	NonceSize    = 13
 	TagSize      = 8
 	MaxPlaintext = 1<<16 - 1
+	// LongTagSize is the tag of AES-CCM-16-128-128, which is otherwise the same.
+	LongTagSize = 16
 
 	// maxAAD is the longest associated data with a two-byte length (RFC 3610,
 	// section 2.2).
@@ -29,18 +31,19 @@ type Key [KeySize]byte
 // Nonce is a CCM nonce.
 type Nonce [NonceSize]byte
 
-// CCM is AES-CCM-16-64-128 under one key. It works in place and keeps its
+// CCM is AES-CCM under one key. It works in place and keeps its
 // blocks in the struct, so it allocates nothing and is not safe for concurrent
 // use.
 type CCM struct {
 	block                cipher.Block
+	tagSize              int
 	mac, counter, stream [aes.BlockSize]byte
 }
 
-// NewCCM expands a key.
-func NewCCM(key Key) *CCM {
+// NewCCM expands a key. tagSize is TagSize or LongTagSize.
+func NewCCM(key Key, tagSize int) *CCM {
 	block, _ := aes.NewCipher(key[:]) // fails only on the key's length
-	return &CCM{block: block}
+	return &CCM{block: block, tagSize: tagSize}
 }
 
 // Seal encrypts buf[start:] in place and appends the tag. It reports false if
@@ -52,20 +55,20 @@ func (c *CCM) Seal(buf []byte, start int, nonce Nonce, aad []byte) ([]byte, bool
 	}
 	c.authenticate(nonce, aad, text)
 	c.crypt(nonce, text)
-	return append(buf, c.mac[:TagSize]...), true
+	return append(buf, c.mac[:c.tagSize]...), true
 }
 
 // Open decrypts sealed in place and returns the plaintext. If the tag is wrong
 // it reports false and zeroes the text.
 func (c *CCM) Open(sealed []byte, nonce Nonce, aad []byte) ([]byte, bool) {
-	n := len(sealed) - TagSize
+	n := len(sealed) - c.tagSize
 	if n < 0 || n > MaxPlaintext || len(aad) > maxAAD {
 		return nil, false
 	}
 	text := sealed[:n]
 	c.crypt(nonce, text)
 	c.authenticate(nonce, aad, text)
-	if subtle.ConstantTimeCompare(c.mac[:TagSize], sealed[n:]) != 1 {
+	if subtle.ConstantTimeCompare(c.mac[:c.tagSize], sealed[n:]) != 1 {
 		clear(text)
 		return nil, false
 	}
@@ -74,7 +77,7 @@ func (c *CCM) Open(sealed []byte, nonce Nonce, aad []byte) ([]byte, bool) {
 
 // authenticate leaves the encrypted CBC-MAC in c.mac.
 func (c *CCM) authenticate(nonce Nonce, aad, text []byte) {
-	c.mac[0] = (TagSize-2)/2<<3 | 1
+	c.mac[0] = byte(c.tagSize-2)/2<<3 | 1
 	if len(aad) > 0 {
 		c.mac[0] |= 0x40
 	}

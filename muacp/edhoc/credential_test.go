@@ -60,9 +60,13 @@ func FuzzParseCredential(f *testing.F) {
 	for _, suite := range keys {
 		f.Add(identity(suite[0]).Credential.Bytes())
 		f.Add(identity(suite[1]).Credential.Bytes())
+		f.Add(must(identity(suite[1]).Credential.MarshalText()))
 		f.Add(certificate(suite[0]().(crypto.Signer)))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
+		if err := new(edhoc.Credential).UnmarshalText(data); err != nil {
+			require.ErrorIs(t, err, edhoc.ErrConfig)
+		}
 		if c, err := edhoc.ParseCredential(data); err != nil {
 			require.ErrorIs(t, err, edhoc.ErrConfig)
 		} else {

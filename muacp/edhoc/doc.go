@@ -27,6 +27,7 @@
 //
 // Any crypto.Signer or ecdh.KeyExchanger with such a public key will do. The two
 // ends need the same suite, and may authenticate differently.
+// [Config.LongMACs] selects suites 1 and 3.
 //
 // Trust is by pinning: a peer is whoever proves the key of a credential in
 // [Config.Peers]. No certificate chain or expiry date is checked. External

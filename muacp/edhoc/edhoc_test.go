@@ -89,6 +89,34 @@ func TestEveryMethodAndSuite(t *testing.T) {
 	})
 }
 
+func TestLongMACs(t *testing.T) {
+	long := func(own edhoc.Identity, name string, peer *edhoc.Credential) *edhoc.Party {
+		return must(edhoc.NewParty(edhoc.Config{Identities: []edhoc.Identity{own}, Peers: map[string]*edhoc.Credential{name: peer}, LongMACs: true}))
+	}
+	eachMethod(t, func(t *testing.T, initiator, responder func() crypto.PrivateKey) {
+		x, y := identity(initiator), identity(responder)
+		record := func(i, r *edhoc.Party) (messages [][]byte) {
+			a, b, err := run(t, i, r, func(_ int, message []byte) []byte {
+				messages = append(messages, bytes.Clone(message))
+				return message
+			})
+			require.NoError(t, err)
+			require.Equal(t, a.OSCORE().Reverse(), b.OSCORE())
+			return messages
+		}
+		i, r := parties(x, y)
+		short, longer := record(i, r), record(long(x, "R", y.Credential), long(y, "I", x.Credential))
+		require.Equal(t, short[0][1]+1, longer[0][1], "SUITES_I")
+		require.Len(t, longer[3], 1+16)
+		if y.KeyExchanger != nil {
+			require.Len(t, longer[1], len(short[1])+8, "MAC_2")
+		}
+		_, _, err := run(t, i, long(y, "I", x.Credential), nil)
+		require.ErrorIs(t, err, edhoc.ErrSuite)
+		require.Equal(t, []byte{2, longer[0][1]}, edhoc.ErrorMessage(err))
+	})
+}
+
 // claiming signs or agrees with one key, and shows the public half of another.
 type claiming struct {
 	crypto.Signer
@@ -190,6 +218,8 @@ func TestBadMessage1(t *testing.T) {
 		_, _, err := r.Respond(t.Context(), c.message, pick)
 		require.ErrorIs(t, err, c.want, name)
 	}
+	_, _, err := r.Respond(t.Context(), message("\x03\x00", key, "\x01"), nil)
+	require.ErrorIs(t, err, edhoc.ErrConfig)
 }
 
 func TestAnExchangeIsSpentAndSecret(t *testing.T) {

@@ -2,6 +2,7 @@ package edhoc
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -117,6 +118,14 @@ func (p proof) append(dst []byte) []byte {
 	return muacpcose.AppendBytes(dst, p.value)
 }
 
+// supported reports whether a map is of a type that can name a credential here.
+// For any other, error code 3 must not be used (section 6.4).
+func supported(reference []byte) bool {
+	return slices.ContainsFunc([]int{labelKCCS, labelX5Chain, labelX5T}, func(label int) bool {
+		return bytes.HasPrefix(reference, header(label))
+	})
+}
+
 func parseProof(s muacpcose.Sequence) (p proof, err error) {
 	if kid, ok := s.Identifier(); ok {
 		p.reference = kidReference(kid)
@@ -125,6 +134,9 @@ func parseProof(s muacpcose.Sequence) (p proof, err error) {
 		rest, err := strictcbor.UnmarshalFirst(s, &item)
 		if _, uncompacted := kidOf(item); err != nil || item[0]&0xE0 != muacpcose.MajorMap || uncompacted {
 			return p, errorf(ErrMalformed, "ID_CRED is neither a compact key ID nor a map")
+		}
+		if !supported(item) {
+			return p, errorf(ErrUnsupported, "ID_CRED is not one of kid, x5t, x5chain and kccs")
 		}
 		p.reference, s = item, rest
 	}

@@ -14,8 +14,8 @@ type Code string
 const (
 	ErrConfig    Code = "invalid configuration"
 	ErrMalformed Code = "malformed message"
-	// ErrUnsupported is a method or critical authorization data that this party
-	// cannot serve.
+	// ErrUnsupported is a method, a type of credential identifier or critical
+	// authorization data that this party cannot serve.
 	ErrUnsupported Code = "unsupported"
 	// ErrSuite is error code 2 of section 6.3.
 	ErrSuite Code = "wrong selected cipher suite"

@@ -19,6 +19,7 @@ type Initiator struct {
 	peer      string
 	expected  *Credential
 	id        []byte
+	peerID    []byte // nil until read
 	message1  []byte
 	ephemeral *ecdh.PrivateKey // nil once finished
 }
@@ -36,7 +37,7 @@ func (p *Party) Initiate(ctx context.Context, peer string, id []byte) (*Initiato
 	}
 	s := i.expected.suite
 	if i.identity = p.identity(func(c *Credential) bool { return c.suite == s }); i.identity == nil {
-		return nil, nil, errorf(ErrConfig, "add an identity of suite %d, which %q uses", s, peer)
+		return nil, nil, errorf(ErrConfig, "add an identity of suite %d, which %q uses", p.number(s), peer)
 	}
 	if len(id) > muacpcose.MaxID {
 		return nil, nil, errorf(ErrConfig, "a connection identifier has at most %d bytes", muacpcose.MaxID)
@@ -47,7 +48,7 @@ func (p *Party) Initiate(ctx context.Context, peer string, id []byte) (*Initiato
 	}
 	i.message1 = message1{
 		method: methodOf(i.identity.Credential, i.expected),
-		suites: slices.Concat(muacptrace.From(ctx).Preferred, []int{int(s)}),
+		suites: slices.Concat(muacptrace.From(ctx).Preferred, []int{p.number(s)}),
 		key:    compact(i.ephemeral.PublicKey()), id: id,
 	}.encode()
 	return i, bytes.Clone(i.message1), nil
@@ -78,7 +79,7 @@ func (i *Initiator) Finish(message2 []byte) (*Session, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	s := begin(i.message1, body[:keySize], secret)
+	s := i.party.begin(i.message1, body[:keySize], secret)
 	s, peerID, err := i.authenticate(s, s.mask(body[keySize:]), ephemeral)
 	if err != nil {
 		return nil, nil, err
@@ -96,6 +97,11 @@ func (i *Initiator) Finish(message2 []byte) (*Session, []byte, error) {
 	return session, s.seal(labelKey3, plaintext), nil
 }
 
+// ResponderID returns the connection identifier in message_2, if Finish got as
+// far as that. After a failure it is not authenticated, and serves only to
+// address the [ErrorMessage].
+func (i *Initiator) ResponderID() ([]byte, bool) { return bytes.Clone(i.peerID), i.peerID != nil }
+
 // authenticate verifies PLAINTEXT_2, and returns the stage of message_3 and C_R.
 func (i *Initiator) authenticate(s stage, plaintext []byte, ephemeral *ecdh.PrivateKey) (stage, []byte, error) {
 	rest := muacpcose.Sequence(plaintext)
@@ -103,6 +109,7 @@ func (i *Initiator) authenticate(s stage, plaintext []byte, ephemeral *ecdh.Priv
 	if !ok {
 		return s, nil, errorf(ErrMalformed, "message_2 does not decrypt to a connection identifier")
 	}
+	i.peerID = bytes.Clone(peerID)
 	p, err := parseProof(rest)
 	if err != nil {
 		return s, nil, err

@@ -16,6 +16,9 @@ type Config struct {
 	// Peers names the credentials that are trusted. With none, nobody is, until
 	// [Party.SetPeer].
 	Peers map[string]*Credential
+	// LongMACs selects suites 1 and 3 in place of 0 and 2: the exchange has MACs
+	// and tags of 16 bytes, not 8. Both ends must set it. OSCORE is the same.
+	LongMACs bool
 }
 
 // Party starts and answers exchanges. It keeps nothing of them, is safe for
@@ -24,6 +27,7 @@ type Party struct {
 	hidden
 	identities []*Identity
 	suites     []int
+	macSize    int
 
 	mu      sync.RWMutex
 	peers   map[string]*Credential
@@ -37,12 +41,15 @@ func NewParty(cfg Config) (*Party, error) {
 		return nil, errorf(ErrConfig, "set Identities; see NewIdentity")
 	}
 	p := &Party{peers: make(map[string]*Credential), holders: make(map[string]string), named: make(map[string][]string)}
+	if p.macSize = muacpcose.TagSize; cfg.LongMACs {
+		p.macSize = muacpcose.LongTagSize
+	}
 	for _, id := range cfg.Identities {
 		if err := id.check(); err != nil {
 			return nil, err
 		}
 		p.identities = append(p.identities, &id)
-		if s := int(id.Credential.suite); !slices.Contains(p.suites, s) {
+		if s := p.number(id.Credential.suite); !slices.Contains(p.suites, s) {
 			p.suites = append(p.suites, s)
 		}
 	}

@@ -29,6 +29,9 @@ func (p *Party) Respond(ctx context.Context, message1 []byte, pickID func(initia
 	if ctx.Err() != nil {
 		return nil, nil, context.Cause(ctx)
 	}
+	if pickID == nil {
+		return nil, nil, errorf(ErrConfig, "give Respond a pickID")
+	}
 	m, err := parseMessage1(message1)
 	if err != nil {
 		return nil, nil, err
@@ -50,7 +53,7 @@ func (p *Party) Respond(ctx context.Context, message1 []byte, pickID func(initia
 		return nil, nil, err
 	}
 	ownKey := compact(r.ephemeral.PublicKey())
-	s := begin(message1, ownKey, secret)
+	s := p.begin(message1, ownKey, secret)
 
 	if secret, err = identity.agree(peerKey); err != nil {
 		return nil, nil, err
@@ -79,7 +82,7 @@ func (p *Party) negotiate(m message1) (*Identity, error) {
 		return nil, errorf(ErrUnsupported, "C_I is longer than OSCORE's %d bytes", muacpcose.MaxID)
 	}
 	identity := p.identity(func(c *Credential) bool {
-		return int(c.suite) == m.suites[best] && (c.static != nil) == (m.method&responderStatic != 0)
+		return p.number(c.suite) == m.suites[best] && (c.static != nil) == (m.method&responderStatic != 0)
 	})
 	if identity == nil || m.method&^(initiatorStatic|responderStatic) != 0 {
 		return nil, errorf(ErrUnsupported, "method %d", m.method)

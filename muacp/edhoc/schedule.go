@@ -47,15 +47,16 @@ func (k *prk) expand(label int, context []byte, length int) []byte {
 
 // stage is the transcript hash and the key that go with one message.
 type stage struct {
-	hash [sha256.Size]byte
-	key  prk
+	hash    [sha256.Size]byte
+	key     prk
+	macSize int // also that of a tag
 }
 
 // begin returns TH_2 and PRK_2e.
-func begin(message1, responderKey, secret []byte) stage {
+func (p *Party) begin(message1, responderKey, secret []byte) stage {
 	first := sha256.Sum256(message1)
 	hash := sha256.Sum256(muacpcose.AppendBytes(muacpcose.AppendBytes(nil, responderKey), first[:]))
-	return stage{hash, extract(hash[:], secret)}
+	return stage{hash, extract(hash[:], secret), p.macSize}
 }
 
 // mix brings in a static secret, unless it is nil (sections 4.1.1.2 and 4.1.1.3).
@@ -82,7 +83,7 @@ func (s stage) mask(text []byte) []byte {
 func (s stage) cipher(keyLabel int) (*muacpcose.CCM, muacpcose.Nonce, []byte) {
 	key := muacpcose.Key(s.key.expand(keyLabel, s.hash[:], muacpcose.KeySize))
 	nonce := muacpcose.Nonce(s.key.expand(keyLabel+1, s.hash[:], muacpcose.NonceSize))
-	return muacpcose.NewCCM(key), nonce, muacpcose.AppendEncrypt0(nil, s.hash[:])
+	return muacpcose.NewCCM(key, s.macSize), nonce, muacpcose.AppendEncrypt0(nil, s.hash[:])
 }
 
 // seal returns message_3 or message_4.
@@ -111,7 +112,7 @@ func (s stage) statement(macLabel int, prefix []byte, p proof, c *Credential) []
 	external := slices.Concat(muacpcose.AppendBytes(nil, s.hash[:]), c.item, p.ead)
 	context := slices.Concat(prefix, p.reference, external)
 	if c.static != nil {
-		return s.key.expand(macLabel, context, macSize)
+		return s.key.expand(macLabel, context, s.macSize)
 	}
 	b := muacpcose.AppendText([]byte{muacpcose.MajorArray | 4}, "Signature1")
 	b = muacpcose.AppendBytes(muacpcose.AppendBytes(b, p.reference), external)

@@ -6,10 +6,12 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 
+	"github.com/agentproto/agentproto/internal/muacpcose"
 	"github.com/agentproto/agentproto/internal/muacptrace"
 )
 
-// suite is a cipher suite. Both use AES-CCM-16-64-128, SHA-256 and 8-byte MACs.
+// suite is the cipher suite of a key. Both use AES-CCM-16-64-128, SHA-256 and
+// 8-byte MACs.
 type suite int
 
 const (
@@ -20,8 +22,16 @@ const (
 const (
 	keySize       = 32 // of a public key in a message, and of a coordinate
 	signatureSize = 64
-	macSize       = 8
 )
+
+// number returns the suite that p uses with a key of suite s. The odd suites are
+// the even ones with MACs and tags of 16 bytes.
+func (p *Party) number(s suite) int {
+	if p.macSize == muacpcose.LongTagSize {
+		return int(s) + 1
+	}
+	return int(s)
+}
 
 func (s suite) curve() ecdh.Curve {
 	if s == suiteP256 {

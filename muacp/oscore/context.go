@@ -176,8 +176,8 @@ func open(r Record, store Store, limits Limits, shared, resumed bool) (*Context,
 		commonIV:    keys.CommonIV,
 		store:       store, reserve: uint64(limits.Reserve), shared: shared, resumed: resumed,
 	}
-	c.sender.ccm = muacpcose.NewCCM(keys.Sender)
-	c.recipient.ccm = muacpcose.NewCCM(keys.Recipient)
+	c.sender.ccm = muacpcose.NewCCM(keys.Sender, muacpcose.TagSize)
+	c.recipient.ccm = muacpcose.NewCCM(keys.Recipient, muacpcose.TagSize)
 	c.recipient.synced = !resumed
 	rand.Read(c.echo[:])
 	return c, nil
