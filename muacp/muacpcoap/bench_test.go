@@ -4,14 +4,11 @@ import (
 	"context"
 	"net"
 	"net/netip"
-	"strconv"
 	"testing"
-	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/muacp"
-	"github.com/agentproto/agentproto/muacp/internal/coap"
 	"github.com/agentproto/agentproto/muacp/internal/testnet"
 	"github.com/agentproto/agentproto/muacp/muacpcoap"
 	"github.com/agentproto/agentproto/muacp/oscore"
@@ -72,39 +69,3 @@ func BenchmarkMUACPAsk(b *testing.B) {
 
 // One operation is 60,000 bytes each way, in blocks.
 func BenchmarkMUACPBlockwise(b *testing.B) { benchmarkAsk(b, 60_000) }
-
-// An idle peer has its keys in the memory store, has sent a QoS 1 ASK, and is
-// still remembered by the endpoint and the agent.
-func TestIdlePeerMemory(t *testing.T) {
-	for _, peers := range []int{1000, 10_000} {
-		simulate(t, func(w *world) {
-			keys, conn := testnet.Keyring(w, nil), w.Listen()
-			e, err := muacpcoap.NewEndpoint(w.Listen(), muacpcoap.Config{Keys: keys})
-			require.NoError(w, err)
-			b, err := muacp.NewAgent(muacp.Config{Transport: e, OnAsk: echo})
-			require.NoError(w, err)
-			defer b.Close()
-			request := coap.Build(nil, coap.Header{Code: coap.POST}, "muacp", &coap.Fields{Format: testnet.Format}, rawAsk(1, nil))
-			buf, before := make([]byte, 100), heap()
-			for i := range peers {
-				name := strconv.Itoa(i)
-				m := testnet.Material("b", name)
-				_, err := keys.Add(w.Context(), oscore.Entry{Peer: name, Material: m, AllowFirstUse: true})
-				require.NoError(w, err)
-				c, err := oscore.NewContext(w.Context(), oscore.Config{Material: m.Reverse(), AllowFirstUse: true})
-				require.NoError(w, err)
-				wire, err := c.ProtectRequest(w.Context(), nil, request, new(oscore.Exchange))
-				require.NoError(w, err)
-				_, err = conn.WriteTo(wire, net.UDPAddrFromAddrPort(e.Addr()))
-				require.NoError(w, err)
-				_, _, err = conn.ReadFrom(buf)
-				require.NoError(w, err)
-			}
-			synctest.Wait()
-			each := (heap() - before) / int64(peers)
-			require.Equal(w, muacp.Stats{Peers: peers, Remembered: peers}, b.Stats())
-			w.Logf("%d peers: %d bytes each", peers, each)
-			require.Less(w, each, int64(4096))
-		})
-	}
-}

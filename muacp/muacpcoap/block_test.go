@@ -222,3 +222,12 @@ func TestOuterBlocks(t *testing.T) {
 		require.EqualValues(w, 1, b.Handled.Load())
 	})
 }
+
+// RFC 7959, section 2.3: the size exponent does not govern the last block.
+func TestALastBlockMayExceedItsSize(t *testing.T) {
+	simulate(t, func(w *world) {
+		r, message := w.raw(w.plainNode("b")), rawAsk(1, noise(40))
+		require.Equal(w, coap.Continue, block(r, 1, coap.Block{More: true, Size: 16}, message[:16]).Code)
+		require.Equal(w, message[8:], block(r, 1, coap.Block{Num: 1, Size: 16}, message[16:]).Payload[8:])
+	})
+}

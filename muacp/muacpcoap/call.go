@@ -138,6 +138,15 @@ func (e *Endpoint) post(ctx context.Context, c call, payload []byte) error {
 	return nil
 }
 
+// sendOnce sends a request whose loss does no harm, and keeps nothing of it.
+func (e *Endpoint) sendOnce(ctx context.Context, c call, payload []byte) {
+	x := e.newExchange()
+	defer e.freeExchange(x)
+	if c.confirm = false; e.send(ctx, &c, x, payload) == nil {
+		e.abandon(x)
+	}
+}
+
 func (e *Endpoint) watch(c *call, x *exchange, payload []byte) {
 	defer e.freeExchange(x)
 	if r, err := e.receive(e.life, c, x); err == nil && r.isChallenge() {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"hash/maphash"
+	"math"
 	"math/rand/v2"
 	"net/netip"
 	"time"
@@ -72,8 +73,11 @@ func (e *Endpoint) enter(x *exchange, request bool) error {
 	if e.closed {
 		return errClosed()
 	}
-	for x.id = e.nextID(x.addr); e.byID[x.messageID] != nil; {
-		x.id = e.nextID(x.addr)
+	x.id = e.nextID(x.addr)
+	for tries := 0; e.byID[x.messageID] != nil; x.id = e.nextID(x.addr) {
+		if tries++; tries > math.MaxUint16 {
+			return errorf(muacp.ErrResourceExhausted, "every message ID for %v is in use", x.addr)
+		}
 	}
 	e.byID[x.messageID] = x
 	kind := coap.NonConfirmable

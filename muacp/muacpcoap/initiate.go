@@ -179,6 +179,9 @@ func (e *Endpoint) initiate(ctx context.Context, c *call) (*edhoc.Session, error
 	}
 	session, message3, err := initiator.Finish(message2)
 	if err != nil {
+		if id, ok := initiator.ResponderID(); ok {
+			e.sendOnce(ctx, *c, append(muacpcose.AppendIdentifier(nil, id), edhoc.ErrorMessage(err)...)) // section 5.3.3
+		}
 		return nil, handshakeError(c, err)
 	}
 	// The responder changes keys on message_3, so from here only Close stops us.

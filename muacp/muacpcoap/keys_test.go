@@ -287,6 +287,30 @@ func TestCombinedRequest(t *testing.T) {
 		r.Send(request)
 		require.Equal(w, response, r.Next())
 		require.EqualValues(w, 1, b.Handled.Load())
+
+		m, _ := coap.Parse(r.Envelope(rawAsk(2, nil)))
+		m.Payload[0] = 0 // not a byte string
+		r.Send(coap.AppendWithOption(nil, m, coap.EDHOC, nil))
+		require.Equal(w, coap.BadRequest, r.Open(r.Next()).Code)
+		r.Send(testnet.Hex("40 02 0001 d0 08")) // the EDHOC option without OSCORE
+		require.Equal(w, coap.BadRequest, r.Open(r.Next()).Code)
+
+		r, request = combined(0)
+		parties["b"].RemovePeer("a")
+		r.Send(request)
+		require.EqualValues(w, 1, r.Open(r.Next()).Payload[0], "the only error code of RFC 9668, section 3.3.1")
+	})
+}
+
+func TestARejectedResponderIsTold(t *testing.T) {
+	simulate(t, func(w *world) {
+		a, b, parties := w.agreeing()
+		require.NoError(w, parties["a"].SetPeer("b", another(w)))
+		require.ErrorIs(w, a.Endpoint.Rekey(w.Context(), "b"), edhoc.ErrUnknownCredential)
+		synctest.Wait()
+		require.Equal(w, 1, b.Events(muacpcoap.EventKeysFailed, edhoc.ErrUnknownCredential))
+		require.Equal(w, muacpcoap.Stats{}, b.Endpoint.Stats())
+		require.Zero(w, a.Endpoint.Stats().Sending)
 	})
 }
 

@@ -366,3 +366,24 @@ func TestARelayedFailureNamesNoAddress(t *testing.T) {
 		require.Equal(w, &muacp.Error{Code: muacp.ErrTimeout, Remote: true}, err)
 	})
 }
+
+func TestOptionsThatCannotBeServed(t *testing.T) {
+	simulate(t, func(w *world) {
+		b := w.plainNode("b")
+		for _, r := range []*testnet.Raw{w.raw(b), testnet.Stranger(w, w.Listen(), b)} {
+			for number, want := range map[coap.Number]coap.Code{
+				2049: coap.BadOption, coap.Block1: coap.BadRequest, coap.Block2: coap.BadRequest, coap.ProxyScheme: coap.ProxyingNotSupported,
+			} {
+				r.Extra = func(m coap.Message) []byte { return coap.AppendWithOption(nil, m, number, []byte{7}) }
+				r.Type = coap.Confirmable
+				require.Equal(w, want, r.Do(coap.POST, "muacp", coap.Fields{Format: testnet.Format}, rawAsk(1, nil)).Code, number)
+				if r.Type = coap.NonConfirmable; want == coap.BadOption { // RFC 7252, section 5.4.1
+					r.Send(r.Envelope(rawAsk(1, nil)))
+					r.Silence()
+				}
+			}
+		}
+		require.Zero(w, b.Handled.Load())
+		require.Zero(w, b.Endpoint.Stats().Serving)
+	})
+}

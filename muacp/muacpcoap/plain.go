@@ -36,8 +36,12 @@ func (e *Endpoint) servePlain(d datagram) {
 		e.serveEDHOC(d, &f)
 	case e.cfg.RefusePlain:
 		e.dropped(d.from, errPlain)
+	case e.cfg.EDHOC != nil && d.Options.Has(coap.EDHOC):
+		e.answerPlain(d, coap.BadRequest, &coap.Fields{}) // RFC 9668, section 3.3.1
 	case !ok:
-		e.answerPlain(d, coap.BadOption, &coap.Fields{})
+		if code := optionRefusal(d.Message); code != coap.Empty {
+			e.answerPlain(d, code, &coap.Fields{})
+		}
 	case isEDHOC:
 		e.answerPlain(d, coap.MethodNotAllowed, &coap.Fields{})
 	case d.Options.PathIs(pathDiscovery):

@@ -156,6 +156,7 @@ func (e *Endpoint) finishCombined(d datagram) {
 	rest := muacpcose.Sequence(d.Payload)
 	if _, ok := rest.Bytes(); err != nil || !ok {
 		e.dropped(d.from, &muacp.Error{Code: muacp.ErrMalformed, Detail: "not a combined request", Err: err})
+		e.answerPlain(d, coap.BadRequest, &coap.Fields{})
 		return
 	}
 	// With no exchange waiting it is a copy, or a later request that repeats
@@ -178,6 +179,8 @@ func (e *Endpoint) refuseHandshake(d datagram, err error) {
 		code = coap.Changed // the initiator's own error is only acknowledged
 	case errors.Is(err, edhoc.ErrKey), errors.Is(err, muacp.ErrUnavailable):
 		code = coap.InternalError
+	case d.Options.Has(coap.EDHOC):
+		message = edhoc.ErrorMessage(edhoc.ErrRefused) // only error code 1 (RFC 9668, section 3.3.1)
 	}
 	e.sendRemembered(e.plainReplies, d, e.plainResponse(d, code, &coap.Fields{Format: coap.FormatOf(formatEDHOC)}, message))
 }

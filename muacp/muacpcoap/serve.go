@@ -46,7 +46,11 @@ func (e *Endpoint) serveAuthentic(in *inbound) {
 	m, _ := coap.Parse(in.request) // package oscore wrote it
 	var ok bool
 	if in.fields, ok = m.Options.Fields(); !ok {
-		in.respond(coap.BadOption, &coap.Fields{}, nil)
+		if code := optionRefusal(m); code != coap.Empty {
+			in.respond(code, &coap.Fields{}, nil)
+		} else {
+			in.Drop()
+		}
 		return
 	}
 	f := &in.fields
@@ -79,6 +83,16 @@ func (e *Endpoint) serveAuthentic(in *inbound) {
 		}
 	}
 	e.receiver.Deliver(muacp.Inbound{Peer: name, Message: body, Truncated: in.truncated, Replier: in})
+}
+
+// optionRefusal returns the code for a request whose options cannot be served, or
+// coap.Empty if it must be ignored (RFC 7252, section 5.4.1).
+func optionRefusal(m coap.Message) coap.Code {
+	code := m.Options.Refusal()
+	if code == coap.BadOption && m.Type != coap.Confirmable {
+		return coap.Empty
+	}
+	return code
 }
 
 // checkMessage returns why m is not the envelope of section 5.1 of the draft, or

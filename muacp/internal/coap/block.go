@@ -32,8 +32,8 @@ func (b Block) Present() bool { return b.Size != 0 }
 func (b Block) Offset() int { return b.Num * b.Size }
 
 // Holds reports whether n bytes are a proper payload for the block: every
-// block but the last is full.
-func (b Block) Holds(n int) bool { return n == b.Size || !b.More && n < b.Size }
+// block but the last is full, and the last has any size (section 2.3).
+func (b Block) Holds(n int) bool { return n == b.Size || !b.More }
 
 // Uint returns the option value.
 func (b Block) Uint() uint32 {

@@ -41,6 +41,19 @@ func (o Options) Fields() (f Fields, ok bool) {
 	return f, true
 }
 
+// Refusal returns the response code for a request whose Fields failed.
+func (o Options) Refusal() Code {
+	for c := o.Cursor(); c.Next(); {
+		switch n := len(c.Value); {
+		case c.Number == ProxyURI, c.Number == ProxyScheme:
+			return ProxyingNotSupported // RFC 7252, section 5.10.2
+		case (c.Number == Block1 || c.Number == Block2) && n >= 1 && n <= 3 && c.Value[n-1]&7 == 7:
+			return BadRequest // RFC 7959, section 2.2
+		}
+	}
+	return BadOption
+}
+
 func (f *Fields) set(n Number, value []byte) (ok bool) {
 	v, isUint := Uint(value)
 	switch {

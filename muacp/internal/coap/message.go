@@ -45,8 +45,9 @@ const (
 	UnsupportedFormat Code = 4<<5 | 15
 	TooManyRequests   Code = 4<<5 | 29
 
-	InternalError Code = 5 << 5
-	Unavailable   Code = 5<<5 | 3
+	InternalError        Code = 5 << 5
+	Unavailable          Code = 5<<5 | 3
+	ProxyingNotSupported Code = 5<<5 | 5
 )
 
 // IsRequest reports whether c is a method.

@@ -1,9 +1,13 @@
 package condition
 
 import (
+	"strconv"
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/agentproto/agentproto/internal/strictcbor"
+	"github.com/agentproto/agentproto/internal/strictjson"
 )
 
 func TestMatch(t *testing.T) {
@@ -55,4 +59,29 @@ func FuzzCondition(f *testing.F) {
 			require.Equal(t, c.Match(d), twice.Match(d))
 		}
 	})
+}
+
+// Subscribers choose the names, so their number must not multiply the parsing.
+func TestAPayloadIsParsedOnceHoweverManyNamesAreAsked(t *testing.T) {
+	members := make(map[string]int)
+	for i := range 500 {
+		members["m"+strconv.Itoa(i)] = i
+	}
+	nested := map[string]map[string]int{"room": members}
+	for encoding, marshal := range map[Encoding]func(map[string]map[string]int) ([]byte, error){
+		JSON: func(v map[string]map[string]int) ([]byte, error) { return strictjson.Marshal(v) },
+		CBOR: strictcbor.Marshal[map[string]map[string]int],
+	} {
+		payload, err := marshal(nested)
+		require.NoError(t, err)
+		cost := func(names int) float64 {
+			return testing.AllocsPerRun(1, func() {
+				d := &Document{Encoding: encoding, Payload: payload}
+				for i := range names {
+					require.Equal(t, absent, d.field("room.x"+strconv.Itoa(i)).kind)
+				}
+			})
+		}
+		require.Less(t, cost(20), 2*cost(1))
+	}
 }

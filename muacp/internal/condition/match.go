@@ -40,12 +40,13 @@ const (
 	CBOR
 )
 
-// Document is a payload under evaluation. It decodes each named field once,
+// Document is a payload under evaluation. It decodes each map and field once,
 // however many conditions ask.
 type Document struct {
 	Encoding Encoding
 	Payload  []byte
 	fields   map[string]value
+	maps     map[string]members // by path
 }
 
 // Match reports whether d meets the condition. A comparison with a field that is
@@ -80,9 +81,9 @@ func (d *Document) field(path string) value {
 	}
 	switch {
 	case d.Encoding == CBOR:
-		v = cborValue(descend(d.Payload, path, cborMember))
+		v = cborValue(d.item(path, cborMembers))
 	case d.Encoding == JSON:
-		v = jsonValue(descend(d.Payload, path, jsonMember))
+		v = jsonValue(d.item(path, jsonMembers))
 	case path == "":
 		if v = jsonValue(d.Payload); v.kind == absent {
 			v = value{kind: text, text: string(d.Payload)}
@@ -95,21 +96,37 @@ func (d *Document) field(path string) value {
 	return v
 }
 
-func descend(item []byte, path string, member func(item []byte, name string) []byte) []byte {
-	for path != "" && item != nil {
-		var name string
-		name, path, _ = strings.Cut(path, ".")
-		item = member(item, name)
+// members looks up a name in one map.
+type members func(name string) []byte
+
+// item returns the encoded item at path, or nil.
+func (d *Document) item(path string, parse func([]byte) members) []byte {
+	if path == "" {
+		return d.Payload
 	}
-	return item
+	dot := strings.LastIndexByte(path, '.')
+	parent := path[:max(dot, 0)]
+	lookup, ok := d.maps[parent]
+	if !ok {
+		item := d.item(parent, parse)
+		if item == nil {
+			return nil
+		}
+		if d.maps == nil {
+			d.maps = make(map[string]members)
+		}
+		lookup = parse(item)
+		d.maps[parent] = lookup
+	}
+	return lookup(path[dot+1:])
 }
 
-func jsonMember(item []byte, name string) []byte {
-	var members map[string]jsontext.Value
-	if strictjson.Unmarshal(item, &members) != nil {
-		return nil
+func jsonMembers(item []byte) members {
+	var m map[string]jsontext.Value
+	if strictjson.Unmarshal(item, &m) != nil {
+		m = nil
 	}
-	return members[name]
+	return func(name string) []byte { return m[name] }
 }
 
 // label is a key of a CBOR map. An integer key is named by its digits.
@@ -127,12 +144,12 @@ func (l *label) UnmarshalCBOR(item []byte) error {
 	return nil
 }
 
-func cborMember(item []byte, name string) []byte {
-	var members map[label]cbor.RawMessage
-	if strictcbor.Unmarshal(item, &members) != nil {
-		return nil
+func cborMembers(item []byte) members {
+	var m map[label]cbor.RawMessage
+	if strictcbor.Unmarshal(item, &m) != nil {
+		m = nil
 	}
-	return members[label(name)]
+	return func(name string) []byte { return m[label(name)] }
 }
 
 func jsonValue(item []byte) value {

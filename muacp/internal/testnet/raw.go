@@ -33,6 +33,8 @@ func Hex(text string) []byte {
 type Raw struct {
 	Keys *oscore.Context // nil sends in the clear
 	Type coap.Type       // of its requests
+	// Extra, if set, rewrites each request before it is protected.
+	Extra func(coap.Message) []byte
 
 	tb       testing.TB
 	conn     net.PacketConn
@@ -79,6 +81,10 @@ func (r *Raw) Request(method coap.Code, path string, f coap.Fields, payload []by
 	r.id++
 	h := coap.Header{Type: r.Type, Code: method, ID: r.id, Token: []byte{byte(r.id >> 8), byte(r.id)}}
 	wire := coap.Build(nil, h, path, &f, payload)
+	if r.Extra != nil {
+		m, _ := coap.Parse(wire)
+		wire = r.Extra(m)
+	}
 	if r.Keys == nil {
 		return wire
 	}
