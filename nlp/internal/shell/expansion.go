@@ -2,7 +2,19 @@ package shell
 
 import "strings"
 
-const inArithmetic = "inside arithmetic, where bash would evaluate the value as an expression"
+// Places whose text a shell evaluates, after its quotes are gone.
+const (
+	inArithmetic = "inside arithmetic, where bash would evaluate the value as an expression"
+	inBraces     = "inside ${...}, other than as the default in ${name:-...} or ${name:+...}"
+)
+
+// checkEvaluated doubts quoted text that holds a substitution where the quotes
+// may not protect it, as in $(( '$(command)' )).
+func (p *parser) checkEvaluated(text string) {
+	if (p.forbid == inArithmetic || p.forbid == inBraces) && (strings.Contains(text, "$(") || strings.Contains(text, "`")) {
+		p.doubt("a quoted substitution inside arithmetic or ${...}, which a shell may run")
+	}
+}
 
 // expansion reads a parameter, arithmetic or command expansion, if one is next.
 // quoted says that it stands in double quotes or a here-document.
@@ -107,13 +119,16 @@ func (p *parser) backquoted(quoted bool) {
 
 // arithmetic reads up to the bracket that closes depth open ones.
 func (p *parser) arithmetic(outer *builder, opening, closing byte, depth int) {
+	p.compound = true
 	var b builder
-	for depth > 0 && p.pos < p.end {
+	for double := depth == 2; depth > 0 && p.pos < p.end; {
 		switch p.src[p.pos] {
 		case opening:
 			depth++
 		case closing:
-			depth--
+			if depth--; double && depth == 1 && !strings.HasPrefix(p.rest(), "))") {
+				p.doubt("a $(( that bash reads as a command; write $( (")
+			}
 		}
 		p.unquoted(&b)
 	}
@@ -125,7 +140,10 @@ func (p *parser) arithmetic(outer *builder, opening, closing byte, depth int) {
 
 // braced reads the rest of ${...}.
 func (p *parser) braced(outer *builder, quoted bool) {
-	p.accept("#", "!")
+	if p.accept(" ", "\t", "\n", "|") != "" {
+		p.doubt("${ followed by a command, which only some shells run")
+	}
+	indirect := p.accept("#", "!") == "!"
 	n := nameLength(p.rest())
 	if n > 0 {
 		outer.Vars = append(outer.Vars, p.rest()[:n])
@@ -133,8 +151,11 @@ func (p *parser) braced(outer *builder, quoted bool) {
 	for p.pos += n; n == 0 && p.pos < p.end && p.src[p.pos] >= '0' && p.src[p.pos] <= '9'; {
 		p.pos++
 	}
+	if indirect || !strings.HasPrefix(p.rest(), "}") {
+		p.compound = true
+	}
 	// Elsewhere a value would be a pattern, an offset, a subscript, or split.
-	forbid := "inside ${...}, other than as the default in ${name:-...} or ${name:+...}"
+	forbid := inBraces
 	if p.accept(":-", "-", ":+", "+") != "" {
 		forbid = ""
 	}
@@ -154,6 +175,9 @@ func (p *parser) braced(outer *builder, quoted bool) {
 			}
 		})
 	})
+	if forbid != "" && strings.HasSuffix(b.text.String(), "@P") {
+		p.doubt("${...@P}, with which bash runs the commands in a value")
+	}
 	outer.Vars = append(outer.Vars, b.Vars...)
 	outer.holes = append(outer.holes, b.holes...)
 }

@@ -135,5 +135,6 @@ func apply(src string, edits []edit) string {
 }
 
 // Simple reports whether the script is one command and its arguments: no
-// operator, substitution, redirection, keyword or leading assignment.
+// operator, substitution, redirection, keyword or leading assignment, and no
+// expansion but $name and ${name}, since the others can evaluate text.
 func (s Script) Simple() bool { return s.simple }

@@ -234,6 +234,8 @@ func TestSimple(t *testing.T) {
 		`curl -H 'a; b | §' "$HOME" # ; x`: true, "git \\\n status\n": true,
 		`a; b`: false, `a | b`: false, `a &`: false, "a\nb": false, `a $(b)`: false, "a \"`b`\"": false, `a > b`: false,
 		`A=1 a`: false, `(a)`: false, `! a`: false, `a ${x:-$(b)}`: false, `a <(b)`: false, `a '`: false, ``: false,
+		// Shells evaluate the text of these, and may find a command in it.
+		`a ${x} ${10}`: true, `a $((1))`: false, `a $[1]`: false, `a ${x:=b}`: false, `a "${x[1]}"`: false, `a ${!x}`: false,
 	} {
 		script, err := Rewrite(parts(template))
 		require.NoError(t, err, template)
@@ -260,6 +262,20 @@ func TestParse(t *testing.T) {
 	require.Same(t, cat, tee.From)
 	require.Same(t, tee, which.Parent)
 	require.Equal(t, []string{"B"}, which.Words[1].Vars)
+}
+
+// Some shell runs b in each of the first list.
+func TestACommandInEvaluatedTextIsADoubt(t *testing.T) {
+	for _, text := range []string{
+		`a $(( '$(b)' ))`, "a \"$(( '`b`' ))\"", `a $[ '$(b)' ]`, `(( '$(b)' ))`, `a $((b) )`, `a $((b); (c))`,
+		`a ${x['$(b)']}`, `a ${HOME:'$(b)'}`, `a ${x:=\$\(b\)} ${x@P}`, `a ${x[$'\x24(b)']}`,
+	} {
+		require.NotEmpty(t, Parse(text).Doubt, text)
+	}
+	require.NotEmpty(t, Parse(`a ${ b; }`).Doubt)
+	for _, text := range []string{`a $(( (1) + (2) ))`, `a $(( $(b | awk '{print $1}') ))`, `a ${x%'.go'} ${x:-'$(b)'} '$(b)'`} {
+		require.Empty(t, Parse(text).Doubt, text)
+	}
 }
 
 func FuzzRewrite(f *testing.F) {

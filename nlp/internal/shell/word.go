@@ -85,7 +85,9 @@ func (p *parser) until(closing byte, what string, step func()) {
 
 func (p *parser) singleQuoted(b *builder) {
 	b.quoted = true
+	from := b.text.Len()
 	p.until('\'', "single quote", func() { p.literal(b, inSingleQuotes) })
+	p.checkEvaluated(b.text.String()[from:])
 }
 
 func (p *parser) doubleQuoted(b *builder) {
@@ -114,6 +116,8 @@ func (p *parser) expanded(b *builder, escapable string, q quoting) {
 // single-quoted string.
 func (p *parser) dollarQuoted(b *builder) {
 	b.quoted = true
+	from := b.text.Len()
+	defer func() { p.checkEvaluated(b.text.String()[from:]) }()
 	p.nested("inside $'...', which shells read differently; use plain quotes", func() {
 		p.until('\'', "single quote", func() {
 			rest := p.rest()
