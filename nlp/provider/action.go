@@ -35,6 +35,8 @@ type job struct {
 	scrubber *scrubber
 	// began reports that a secret may have been used, so the use is not given back.
 	began bool
+	// relayed reports that the action's error is a partner's word.
+	relayed bool
 	// redacted is what was removed from the output.
 	redacted redact.Report
 	findings []detect.Finding
@@ -104,7 +106,7 @@ func (p *Provider) actionRequest(ctx context.Context, who *principal, r *nlp.Act
 func (p *Provider) accessCheck(ctx context.Context, who *principal, r *nlp.AccessCheck, requestID string) (*nlp.ActionResponse, error) {
 	action := &nlp.Action{Type: cmp.Or(r.ActionType, nlp.ActionExec), Context: r.Context, DryRun: true}
 	return p.perform(ctx, who, action, requestID, func(ctx context.Context, j *job) (err error) {
-		if err = p.attest(ctx, who, ""); err != nil {
+		if err = p.attestPeer(ctx, who); err != nil {
 			return err
 		}
 		if err = p.detector.Admit(ctx, who.InstanceID, action); err != nil {
@@ -180,7 +182,7 @@ func (j *job) execute(ctx context.Context) error {
 	if j.action.DryRun {
 		return nil
 	}
-	values, err := j.p.read(ctx, j.secrets)
+	values, err := j.read(ctx)
 	if err != nil {
 		return err
 	}

@@ -146,6 +146,15 @@ func (p *Provider) attest(ctx context.Context, who *principal, token string) err
 	})
 }
 
+// attestPeer is attest for a request that carries no token. The agent's last
+// one serves while it verifies, and then that of the connection's handshake.
+func (p *Provider) attestPeer(ctx context.Context, who *principal) error {
+	if who.Attestation != nil && p.attest(ctx, who, "") == nil {
+		return nil
+	}
+	return p.attest(ctx, who, who.peer.Agent.Attestation)
+}
+
 // Certify raises an attested agent to L3 (chapter 01 §7.3). The specification
 // gives a certification no format, so it is the administrator who has checked
 // it; reference says which one, for the audit log.

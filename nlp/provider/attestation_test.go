@@ -179,3 +179,56 @@ func TestFetchedKeys(t *testing.T) {
 	w.advance(2 * time.Hour)
 	require.ErrorIs(t, a.showing(next.attest(w)), nlp.ErrAttestationInvalid)
 }
+
+func TestAVendorWithdrawsItsKeys(t *testing.T) {
+	v := newVendor("v")
+	for name, after := range map[string]string{"an empty set": `{"keys":[]}`, "a set with a damaged key": `{"keys":[{"kty":"EC","crv":"P-256","x":"AA","y":"AA"}]}`} {
+		var fetches atomic.Int32
+		server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			if fetches.Add(1) == 1 {
+				_, _ = w.Write(keySet(t, v))
+			} else {
+				_, _ = w.Write([]byte(after))
+			}
+		}))
+		t.Cleanup(server.Close)
+		w := newWorld(t, func(c *provider.Config) {
+			c.Issuers, c.HTTPClient = []provider.Issuer{{Domain: "example.com", URL: server.URL}}, server.Client()
+		})
+		a := w.enroll(botURI, "*")
+		require.NoError(t, a.showing(v.attest(w)))
+		w.advance(61 * time.Minute)
+		require.ErrorIs(t, a.showing(v.attest(w)), nlp.ErrAttestationInvalid, name)
+	}
+}
+
+func TestNamesAreOnlyForAnAgentWithTheTrustToUseThem(t *testing.T) {
+	v := newVendor("v")
+	w := newWorld(t, trusting(t, v))
+	w.add("db/PASSWORD", "database-value")
+	a := w.enroll(botURI, "api/*")
+	a.grant(w.permission(provider.Conditions{MinTrustLevel: nlp.TrustVendor}, "db/*"))
+	names := func() []string {
+		list, err := a.Do(ctx, &nlp.SecretQuery{})
+		require.NoError(t, err)
+		return list.(*nlp.SecretList).Secrets
+	}
+	require.Equal(t, []string{"api/TOKEN"}, names())
+	require.NoError(t, a.showing(v.attest(w)))
+	require.Equal(t, []string{"api/TOKEN", "db/PASSWORD"}, names())
+
+	notices := a.Notices()
+	w.advance(61 * time.Minute)
+	require.ErrorIs(t, errOf(a.Do(ctx, &nlp.SecretQuery{})), nlp.ErrAttestationExpired)
+	require.ErrorIs(t, errOf(a.Rotations(ctx, nlp.RotationQuery{})), nlp.ErrAttestationExpired)
+	w.rotate("db/PASSWORD", "database-value-2", provider.Rotation{})
+	require.Equal(t, "0", meta(w.last("rotation_notification"), "recipients_notified"))
+
+	// An attestation from a handshake serves for the requests that have no field for one.
+	fresh := w.client(nlp.Peer{Credential: a.key, Agent: nlp.AgentRef{Attestation: v.attest(w)}})
+	reply, err := fresh.Do(ctx, &nlp.AccessCheck{SecretName: "db/PASSWORD"})
+	require.NoError(t, err)
+	require.NoError(t, reply.(*nlp.ActionResponse).Err())
+	notice := w.rotate("db/PASSWORD", "database-value-3", provider.Rotation{})
+	require.Equal(t, notice, <-notices)
+}

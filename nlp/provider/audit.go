@@ -25,6 +25,9 @@ type AuditKey struct {
 	// leave it zero: its entries are then checked by their hashes alone, and
 	// counted in [AuditReport.Unauthenticated].
 	Key nlp.Credential
+	// LastSequence is the last entry under an earlier key; a later one that names
+	// the key is forged. It is required for a lost key. Zero: no bound.
+	LastSequence int64
 }
 
 // A link is a place in the chain.
@@ -40,7 +43,7 @@ func linkOf(e *nlp.AuditEntry) link { return link{e.Sequence, e.Chain.Hash} }
 // An auditLog appends to the chain, and halts when it finds it damaged (chapter 05 §4.3).
 type auditLog struct {
 	store   Store
-	keys    map[string]nlp.Credential
+	keys    map[string]AuditKey
 	current string
 
 	// walking is held to walk or prune the chain, and guards verified.
@@ -50,16 +53,21 @@ type auditLog struct {
 	mu     sync.Mutex
 	head   link // the last entry that this process has appended
 	damage error
+	// published is the sequence of the last [EventCheckpoint].
+	published int64
 }
 
 func newAuditLog(store Store, keys []AuditKey) (*auditLog, error) {
-	l := &auditLog{store: store, keys: map[string]nlp.Credential{}, current: keys[0].ID}
+	l := &auditLog{store: store, keys: map[string]AuditKey{}, current: keys[0].ID}
 	for i, k := range keys {
 		_, taken := l.keys[k.ID]
 		if lost := i > 0 && k.Key.IsZero(); taken || !isIdentifier(k.ID) || !lost && len(k.Key.Reveal()) < minKeyLength {
 			return nil, configError("AuditKeys[%d] needs its own ID of %s, and a Key of at least %d bytes", i, identifierRule, minKeyLength)
 		}
-		l.keys[k.ID] = k.Key
+		if k.LastSequence < 0 || i == 0 && k.LastSequence != 0 || k.Key.IsZero() && k.LastSequence == 0 {
+			return nil, configError("AuditKeys[%d]: a lost key needs a positive LastSequence, and the first key takes none", i)
+		}
+		l.keys[k.ID] = k
 	}
 	return l, nil
 }
@@ -116,7 +124,7 @@ func (l *auditLog) append(ctx context.Context, e *nlp.AuditEntry, now func() nlp
 		next.Sequence, next.Timestamp, next.Chain.PrevHash = previous.sequence+1, now(), previous.hash
 		next.Chain.Hash, next.Chain.HMACKeyID = next.Hash(), l.current
 		var err error
-		next.Chain.HMAC, next.Chain.EntryMAC, err = macsOf(&next, l.keys[l.current])
+		next.Chain.HMAC, next.Chain.EntryMAC, err = macsOf(&next, l.keys[l.current].Key)
 		added = linkOf(&next)
 		return &next, err
 	})
@@ -134,13 +142,17 @@ func (l *auditLog) append(ctx context.Context, e *nlp.AuditEntry, now func() nlp
 // of all the rest, since the hash covers only seven fields.
 func macsOf(e *nlp.AuditEntry, key nlp.Credential) (ofHash, ofEntry string, err error) {
 	data, err := canonicalEntry(e)
+	mac := newMAC(key)
+	return mac([]byte(e.Chain.Hash)), mac(data), err
+}
+
+func newMAC(key nlp.Credential) func([]byte) string {
 	mac := hmac.New(sha256.New, []byte(key.Reveal()))
-	sum := func(data []byte) string {
+	return func(data []byte) string {
 		mac.Reset()
 		mac.Write(data)
 		return hashAlgorithm + ":" + hex.EncodeToString(mac.Sum(nil))
 	}
-	return sum([]byte(e.Chain.Hash)), sum(data), err
 }
 
 // canonical returns v in the JSON of RFC 8785.
@@ -160,10 +172,12 @@ func (l *auditLog) check(e *nlp.AuditEntry) (authentic bool, err error) {
 		return false, tampered(e.Sequence, "hash_mismatch", "has changed since it was written")
 	case !known:
 		return false, tampered(e.Sequence, "unknown_key", fmt.Sprintf("is under the key %.64q, which is not in AuditKeys", e.Chain.HMACKeyID))
-	case key.IsZero():
+	case key.LastSequence > 0 && e.Sequence > key.LastSequence:
+		return false, tampered(e.Sequence, "unknown_key", fmt.Sprintf("is under the key %q, whose LastSequence is %d", key.ID, key.LastSequence))
+	case key.Key.IsZero():
 		return false, nil
 	}
-	ofHash, ofEntry, err := macsOf(e, key)
+	ofHash, ofEntry, err := macsOf(e, key.Key)
 	if err != nil || !hmac.Equal([]byte(ofHash), []byte(e.Chain.HMAC)) || !hmac.Equal([]byte(ofEntry), []byte(e.Chain.EntryMAC)) {
 		return false, tampered(e.Sequence, "hmac_mismatch", "has changed, or was not written with the audit key")
 	}

@@ -17,7 +17,8 @@ const actionLogRotation = "log_rotation"
 // ArchiveAudit verifies the audit log, writes all but its last entry to w as
 // one JSON object a line, and then drops them from the store (chapter 05 §7).
 // If w has a Sync method, as a file does, it is called first. The chain goes on
-// unbroken. Keep each archive for as long as your retention policy asks.
+// unbroken. Keep each archive for as long as your retention policy asks. If
+// another replica archives at the same time, the error may be [ErrConflict].
 func (a *Admin) ArchiveAudit(ctx context.Context, w io.Writer) (AuditReport, error) {
 	return administer(ctx, a, func(ctx context.Context) (AuditReport, error) {
 		p, l := a.p, a.p.audit
@@ -69,6 +70,9 @@ func (p *Provider) prune(ctx context.Context, by actor, archived AuditReport) er
 	if err != nil {
 		_, err = p.record(ctx, marker)
 	}
+	if err == nil {
+		p.fault(p.publishHead()) // chapter 05 §7.3
+	}
 	return err
 }
 
@@ -87,11 +91,13 @@ func VerifyArchive(r io.Reader, keys []AuditKey) (AuditReport, error) {
 	w, lines := &walk{log: l}, bufio.NewScanner(r)
 	lines.Buffer(nil, nlp.MaxMessageBytes)
 	for lines.Scan() {
-		if len(bytes.TrimSpace(lines.Bytes())) == 0 {
+		// An editor may have put a byte-order mark before any of several archives.
+		line := bytes.TrimSpace(bytes.TrimPrefix(lines.Bytes(), []byte("\ufeff")))
+		if len(line) == 0 {
 			continue
 		}
 		var e nlp.AuditEntry
-		if strictjson.UnmarshalKnown(lines.Bytes(), &e) != nil {
+		if strictjson.UnmarshalKnown(line, &e) != nil {
 			return AuditReport{}, tampered(w.at.sequence+1, "malformed", "is not an audit entry in JSON")
 		}
 		if err := w.step(&e); err != nil {

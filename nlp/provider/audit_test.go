@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -15,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/agentproto/agentproto/nlp"
+	"github.com/agentproto/agentproto/nlp/detect"
 	"github.com/agentproto/agentproto/nlp/provider"
 )
 
@@ -170,9 +172,90 @@ func TestArchivesAndKeyRotation(t *testing.T) {
 	require.Equal(t, provider.AuditReport{FirstSequence: 1, LastSequence: second.LastSequence, PrevHash: nlp.GenesisHash, LastHash: second.LastHash}, whole)
 	require.ErrorIs(t, errOf(provider.VerifyArchive(strings.NewReader(strings.Replace(archive.String(), "alice", "mallory", 1)), keys)), nlp.ErrAuditIntegrity)
 
-	lost, err := provider.VerifyArchive(&archive, []provider.AuditKey{keys[0], {ID: "k1"}})
+	resaved, err := provider.VerifyArchive(strings.NewReader("\ufeff"+strings.ReplaceAll(archive.String(), "\n", "\r\n")), keys)
+	require.NoError(t, err)
+	require.Equal(t, whole, resaved)
+
+	lost, err := provider.VerifyArchive(&archive, []provider.AuditKey{keys[0], {ID: "k1", LastSequence: int64(count + 1)}})
 	require.NoError(t, err)
 	require.EqualValues(t, count+1, lost.Unauthenticated)
+}
+
+func TestALostKeyExcusesOnlyItsOwnEntries(t *testing.T) {
+	store := newFaultyStore()
+	old := newWorld(t, withStore(store))
+	require.NoError(t, old.p.Close())
+	w := newWorld(t, withStore(store), func(c *provider.Config) {
+		c.AuditKeys = []provider.AuditKey{{ID: "k2", Key: nlp.NewCredential(strings.Repeat("n", 32))}, {ID: "k1", LastSequence: 1}}
+	})
+	w.enroll(botURI, "*").ok(use("TOKEN"))
+	report, err := w.admin.VerifyAudit(ctx)
+	require.NoError(t, err)
+	require.EqualValues(t, 1, report.Unauthenticated)
+
+	store.onRead = func(l []nlp.AuditEntry) []nlp.AuditEntry {
+		l[1].Chain.HMACKeyID, l[1].DelegatedBy = "k1", "human:mallory"
+		return l
+	}
+	require.ErrorIs(t, errOf(w.admin.VerifyAudit(ctx)), nlp.ErrAuditIntegrity)
+}
+
+func TestAnotherReplicasArchivingIsNotTampering(t *testing.T) {
+	store := newFaultyStore()
+	w, other := newWorld(t, withStore(store)), newWorld(t, withStore(store.Store))
+	archiveAfterOneBatch := func() {
+		for range 600 {
+			require.NoError(t, errOf(w.admin.QueryAudit(ctx, nlp.AuditQuery{PageSize: 1})))
+		}
+		store.onRead = func(l []nlp.AuditEntry) []nlp.AuditEntry {
+			store.onRead = nil
+			require.NoError(t, errOf(other.admin.ArchiveAudit(ctx, io.Discard)))
+			return l
+		}
+	}
+	archiveAfterOneBatch()
+	report, err := w.admin.VerifyAudit(ctx)
+	require.NoError(t, err)
+	require.EqualValues(t, 601, report.FirstSequence)
+
+	archiveAfterOneBatch()
+	require.ErrorIs(t, errOf(w.admin.ArchiveAudit(ctx, io.Discard)), provider.ErrConflict)
+	w.enroll(botURI, "*").ok(use("TOKEN"))
+}
+
+func TestArchivingAndClosingPublishACheckpoint(t *testing.T) {
+	store := newFaultyStore()
+	w := newWorld(t, withStore(store))
+	a := w.enroll(botURI, "*")
+	require.NoError(t, errOf(w.admin.ArchiveAudit(ctx, io.Discard)))
+	marker := w.last("log_rotation")
+	a.ok(use("TOKEN"))
+	require.NoError(t, w.p.Close())
+	published := w.eventsOf(provider.EventCheckpoint)
+	require.Len(t, published, 2)
+	for i, e := range []nlp.AuditEntry{marker, w.last("")} {
+		c := published[i].Checkpoint
+		require.Equal(t, []string{e.Chain.Hash, e.Chain.HMAC}, []string{c.LastHash, c.LastHMAC})
+	}
+
+	store.onRead = func(l []nlp.AuditEntry) []nlp.AuditEntry { return l[:len(l)-1] }
+	_, err := newWorld(t, withStore(store)).admin.VerifyAudit(ctx, *published[1].Checkpoint)
+	require.ErrorContains(t, err, "is gone")
+}
+
+// Chapter 05 §2.5.
+func TestWhatAnAgentShouldNotHaveSentStaysOutOfTheLogs(t *testing.T) {
+	w := newWorld(t)
+	a := w.enroll(botURI, "*")
+	action := sdk(a.key.Reveal(), "TOKEN")
+	action.Purpose = "as " + tokenText
+	a.ok(action)
+	incidents, err := w.admin.Incidents(ctx, detect.Query{Subject: a.id})
+	require.NoError(t, err)
+	require.Len(t, incidents, 1)
+	for _, secret := range []string{tokenText, a.key.Reveal()} {
+		require.NotContains(t, jsonOf(t, w.entries(""))+jsonOf(t, incidents), secret)
+	}
 }
 
 func TestAuditQueries(t *testing.T) {

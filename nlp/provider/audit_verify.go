@@ -2,12 +2,9 @@ package provider
 
 import (
 	"context"
+	"fmt"
 	"strconv"
-	"strings"
 
-	"github.com/google/uuid"
-
-	"github.com/agentproto/agentproto/internal/jose"
 	"github.com/agentproto/agentproto/nlp"
 )
 
@@ -22,21 +19,6 @@ type AuditReport struct {
 	PrevHash, LastHash string
 	// Unauthenticated counts the entries under a lost [AuditKey].
 	Unauthenticated int64
-}
-
-// A Checkpoint is a signed statement of where the audit log had got to (chapter
-// 05 §4.4). Only a checkpoint kept elsewhere shows that the end of a log was
-// cut off while no provider was running.
-type Checkpoint struct {
-	ID           string   `json:"checkpoint_id"`
-	Timestamp    nlp.Time `json:"timestamp"`
-	LastSequence int64    `json:"last_sequence"`
-	LastHash     string   `json:"last_hash"`
-	LastHMAC     string   `json:"last_hmac"`
-	EntryCount   int64    `json:"entry_count"`
-	Platform     string   `json:"platform"`
-	// Signature is algorithm:base64url, over the canonical JSON of the rest.
-	Signature string `json:"signature,omitempty"`
 }
 
 // A walk verifies entries in order.
@@ -97,8 +79,17 @@ func (l *auditLog) walkStore(ctx context.Context, from link, visit func(*nlp.Aud
 		if err != nil {
 			return nil, storeError(err)
 		}
-		if from != (link{}) && w.at == from && len(entries) > 0 && entries[0].Sequence > from.sequence+1 {
-			return l.walkStore(ctx, link{}, visit, anchors...) // another replica may have archived
+		if w.at != (link{}) && len(entries) > 0 && entries[0].Sequence > w.at.sequence+1 {
+			// If all before is gone too, another replica may have archived it.
+			switch first, err := l.store.AuditEntries(ctx, 0, 1); {
+			case err != nil:
+				return nil, storeError(err)
+			case len(first) == 0 || first[0].Sequence <= w.at.sequence:
+			case visit != nil:
+				return nil, fmt.Errorf("%w: the audit log was archived meanwhile; discard what was written", ErrConflict)
+			default:
+				return l.walkStore(ctx, link{}, nil, anchors...)
+			}
 		}
 		for i := range entries {
 			if err = w.step(&entries[i]); err == nil && visit != nil {
@@ -150,12 +141,6 @@ func (a *Admin) VerifyAudit(ctx context.Context, checkpoints ...Checkpoint) (Aud
 	})
 }
 
-// Checkpoint verifies the entries that are new since the last verification, and
-// returns a checkpoint of the log's end.
-func (a *Admin) Checkpoint(ctx context.Context) (Checkpoint, error) {
-	return administer(ctx, a, a.p.checkpoint)
-}
-
 // verifyNew is the incremental verification of chapter 05 §5.2.
 func (p *Provider) verifyNew(ctx context.Context) (link, error) {
 	l := p.audit
@@ -166,40 +151,4 @@ func (p *Provider) verifyNew(ctx context.Context) (link, error) {
 	}
 	_, err := l.walkStore(ctx, l.verified, nil)
 	return l.verified, p.halt(err)
-}
-
-func (p *Provider) checkpoint(ctx context.Context) (Checkpoint, error) {
-	end, err := p.verifyNew(ctx)
-	if err != nil {
-		return Checkpoint{}, err
-	}
-	c := Checkpoint{
-		ID: "chk-" + uuid.NewString(), Timestamp: p.now(), Platform: p.cfg.Domain,
-		LastSequence: end.sequence, LastHash: nlp.GenesisHash, EntryCount: end.sequence,
-	}
-	if end.sequence > 0 {
-		last, err := p.store.AuditEntries(ctx, end.sequence-1, 1)
-		if err != nil {
-			return Checkpoint{}, storeError(err)
-		}
-		if len(last) == 0 || last[0].Sequence == end.sequence && linkOf(&last[0]) != end {
-			return Checkpoint{}, p.halt(tampered(end.sequence, "truncation", "was written, and is gone"))
-		}
-		if c.LastHash = end.hash; last[0].Sequence == end.sequence {
-			c.LastHMAC = last[0].Chain.HMAC
-		}
-	}
-	signature, err := signJSON(p.signer, c)
-	if err != nil {
-		return Checkpoint{}, err
-	}
-	c.Signature = signature.Algorithm + ":" + signature.Value
-	return c, nil
-}
-
-func (c Checkpoint) signedBy(key jose.PublicKey) bool {
-	algorithm, value, _ := strings.Cut(c.Signature, ":")
-	c.Signature = ""
-	data, err := canonical(c)
-	return err == nil && verifies(key, data, &nlp.AlgorithmValue{Algorithm: algorithm, Value: value})
 }

@@ -99,7 +99,7 @@ func (a *authority) covering(n secretName) []permit {
 }
 
 // mayUse reports whether the agent may know of a secret: it has a current
-// permission for it, whose conditions on the secret itself hold.
+// permission for it, whose conditions on trust and on the secret itself hold.
 func (a *authority) mayUse(n secretName, now nlp.Time) bool {
 	return slices.ContainsFunc(a.covering(n), func(m permit) bool {
 		c := &m.Conditions
@@ -107,7 +107,7 @@ func (a *authority) mayUse(n secretName, now nlp.Time) bool {
 			want, set := c.AllowedContexts[key]
 			return set && want != own
 		}
-		return m.current(now) && (n.project == "" || !elsewhere("project", n.project) && !elsewhere("environment", n.environment) &&
+		return m.current(now) && a.trust() >= c.MinTrustLevel && (n.project == "" || !elsewhere("project", n.project) && !elsewhere("environment", n.environment) &&
 			(c.AllowedEnvironments == nil || listed(c.AllowedEnvironments, n.environment)))
 	})
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -51,7 +50,7 @@ func (j *job) authorize(ctx context.Context) error {
 	}
 	// From here a revocation finds the action; one that came earlier is in the store.
 	holds := j.holds()
-	p.running.hold(j.run, holds)
+	p.running.hold(j.run, holds...)
 	if h, refusal := p.lapsed(ctx, holds); refusal != nil {
 		return a.explain(j.who, h, refusal)
 	}
@@ -59,7 +58,6 @@ func (j *job) authorize(ctx context.Context) error {
 }
 
 func (j *job) resolve(ctx context.Context, now nlp.Time) error {
-	var deprecated []string
 	for _, ref := range j.plan.refs {
 		r, h, err := j.p.find(ctx, j.auth, ref, j.action.Context)
 		if r.honeypot && !j.action.DryRun {
@@ -73,11 +71,6 @@ func (j *job) resolve(ctx context.Context, now nlp.Time) error {
 		}
 		if err != nil {
 			return err
-		}
-		if r.deprecated { // chapter 08 §8.2, phase 4
-			j.entry.meta["severity"] = fixed("WARNING")
-			deprecated = append(deprecated, r.name.whole+"@"+nlp.SecretVersion(r.version).String())
-			j.entry.meta["deprecated_versions"] = fixed(strings.Join(deprecated, ","))
 		}
 		j.secrets = append(j.secrets, r)
 	}
@@ -175,26 +168,17 @@ func (j *job) releaseLease(ctx context.Context) {
 	j.p.fault(j.p.store.ReleaseLease(ctx, j.leaseID, !j.began))
 }
 
-// holds lists all that the action rests on, causes before what they cascade to.
+// holds lists the authority that the action rests on, causes before what they cascade to.
 func (j *job) holds() []hold {
 	var holds []hold
 	for _, w := range j.auth.agents {
-		if w.partner == "" {
-			holds = append(holds, hold{holdAgent, w.InstanceID})
-		} else {
-			holds = append(holds, hold{holdForeign, w.InstanceID}, hold{holdForeign, foreignURI(w.partner, w.AgentURI)})
-		}
+		holds = append(holds, w.standing()...)
 	}
 	for _, m := range j.permits {
 		intern(&holds, hold{holdGrant, m.grantID})
 	}
 	for _, t := range j.auth.tokens {
 		holds = append(holds, hold{holdToken, t.ID})
-	}
-	for _, r := range j.secrets {
-		if r.stored() {
-			intern(&holds, hold{holdSecret, r.name.whole})
-		}
 	}
 	return holds
 }

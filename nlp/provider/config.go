@@ -89,6 +89,12 @@ type ExecConfig struct {
 	// User is a name or uid[:gid] to run commands as, which needs root. Empty:
 	// the provider's own user, so that commands can read all that it can.
 	User string
+	// AllowSetuid lets commands gain privileges, as through sudo. Only on Linux
+	// are they otherwise kept from it.
+	AllowSetuid bool
+	// KillAfter is how long a command that has timed out has between SIGTERM and
+	// SIGKILL, at most one minute. Zero: five seconds.
+	KillAfter time.Duration
 	// TempDir is where the private directory for secret files is made. Empty:
 	// /dev/shm where there is one, else [os.TempDir].
 	TempDir string
@@ -117,8 +123,9 @@ type SDKCall struct {
 	// SecretName is the whole name of the secret in Credential.
 	SecretName string
 	Credential nlp.Credential
-	// AgentURI is that of the agent that acts.
-	AgentURI string
+	// AgentURI and InstanceID are those of the agent that sent the action. A
+	// partner's agent may have any URI; its ID is domain/instance.
+	AgentURI, InstanceID string
 }
 
 // Limits bound what a [Provider] takes on. A zero field has its default.

@@ -37,6 +37,8 @@ func TestConfigRefusals(t *testing.T) {
 		"Backends":          {Backends: map[string]provider.Backend{"kv": nil}},
 		"may be negative":   {Limits: provider.Limits{Running: -1}},
 		"DelegationDepth":   {Limits: provider.Limits{DelegationDepth: 33}},
+		"KillAfter":         {Exec: provider.ExecConfig{KillAfter: 2 * time.Minute}},
+		"a lost key":        {AuditKeys: []provider.AuditKey{auditKeys[0], {ID: "lost"}}},
 		"TemplateDir":       {Exec: provider.ExecConfig{TemplateDir: filepath.Join(t.TempDir(), "absent")}},
 		"both parties":      partner("a.example", "a.example", signed(t, terms(), "a.example")),
 		"both parties' sig": partner("a.example", "a.example", bytes.Replace(both, []byte(`"L1"`), []byte(`"L0"`), 1)),

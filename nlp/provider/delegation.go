@@ -35,7 +35,7 @@ func (p *Provider) delegationRequest(ctx context.Context, who *principal, r *nlp
 }
 
 func (p *Provider) requestedDraft(ctx context.Context, who *principal, r *nlp.DelegationRequest, sent nlp.Time) (*draft, error) {
-	if err := p.attest(ctx, who, who.peer.Agent.Attestation); err != nil {
+	if err := p.attestPeer(ctx, who); err != nil {
 		return nil, err
 	}
 	if err := p.detector.Admit(ctx, who.InstanceID, nil); err != nil {

@@ -182,7 +182,7 @@ func TestAllowedCommands(t *testing.T) {
 	}
 	for _, command := range []string{
 		"true", "true deployx", "true a z", "true a b", "true deploy x; true", "true deploy x | true", "true deploy x\ntrue",
-		"true deploy $(true)", "true deploy x > /dev/null", "true deploy x &",
+		"true deploy $(true)", "true deploy x > /dev/null", "true deploy x &", "true deploy $((1))",
 	} {
 		require.ErrorIs(t, b.under(token, sh(command)), nlp.ErrDelegationSubset, command)
 		require.ErrorIs(t, a.under(inheriting, sh(command)), nlp.ErrDelegationSubset, command)

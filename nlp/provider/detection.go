@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/detect"
@@ -52,7 +53,8 @@ func (p *Provider) respond(ctx context.Context, r detect.Response) error {
 
 // inspectRequest looks for secrets in what the agent wrote: it should know none.
 func (j *job) inspectRequest() error {
-	_, found := j.scrubber.output.String(j.entry.detail + "\n" + j.action.TemplateContent + "\n" + string(j.action.Parameters))
+	written := []string{j.entry.detail, j.action.TemplateContent, string(j.action.Parameters), j.asked.Purpose, j.response.RequestID}
+	_, found := j.scrubber.output.String(strings.Join(written, "\n"))
 	if found.Count == 0 {
 		return nil
 	}
@@ -91,7 +93,7 @@ func (j *job) observe(ctx context.Context) {
 	if j.scrubber != nil {
 		activity.CorrelationID, activity.Command = j.scrubber.logText(cmp.Or(r.RequestID, r.ActionID)), j.scrubber.logText(j.entry.detail)
 	}
-	if !j.began && !j.action.DryRun {
+	if !j.began && !j.relayed && !j.action.DryRun {
 		j.findings = append(j.findings, delegationFindings(r.Err())...)
 	}
 	outcome := detect.Outcome{Type: j.asked.Type, Secrets: r.SecretsUsed, Failed: r.Error != nil, Redactions: j.redacted}

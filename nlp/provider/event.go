@@ -14,7 +14,8 @@ const (
 	// EventLifecycle is a change of an agent's state.
 	EventLifecycle EventKind = "lifecycle"
 	// EventCheckpoint carries a checkpoint to publish somewhere that whoever
-	// can write to the store cannot.
+	// can write to the store cannot. It comes each [Limits.CheckpointInterval],
+	// after [Admin.ArchiveAudit] and on Close, if the log has grown.
 	EventCheckpoint EventKind = "checkpoint"
 	// EventAuditFailure is an audit log that cannot be written, or does not
 	// verify. It needs a person at once.

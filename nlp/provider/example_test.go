@@ -3,8 +3,10 @@
 package provider_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/ed25519"
+	"crypto/rand"
 	"fmt"
 	"log"
 	"time"
@@ -88,6 +90,26 @@ func ExampleAdmin_Rotate() {
 	check(err)
 	fmt.Println(notice.SecretRef, notice.PreviousVersion, notice.NewVersion)
 	// Output: api/TOKEN v1 v2
+}
+
+func ExampleAdmin_ArchiveAudit() {
+	ctx := context.Background()
+	keys := []provider.AuditKey{{ID: "1", Key: nlp.NewCredential(rand.Text() + rand.Text())}}
+	p, err := provider.New(provider.Config{AuditKeys: keys})
+	check(err)
+	defer p.Close()
+
+	admin := p.Admin("alice@example.com")
+	for _, name := range []string{"A", "B", "C"} {
+		check(admin.AddSecret(ctx, name, []byte(rand.Text())))
+	}
+	var archive bytes.Buffer
+	written, err := admin.ArchiveAudit(ctx, &archive)
+	check(err)
+	read, err := provider.VerifyArchive(&archive, keys)
+	check(err)
+	fmt.Println(read.FirstSequence, read.LastSequence, read == written)
+	// Output: 1 2 true
 }
 
 func ExampleAgreement() {

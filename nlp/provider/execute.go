@@ -12,13 +12,13 @@ import (
 	"github.com/agentproto/agentproto/nlp/redact"
 )
 
-// maxRenderedBytes bounds the file of one template action.
-const maxRenderedBytes = 16 << 20
+// exitMeanings are the shell's own statuses (chapter 03 §6.5).
+var exitMeanings = map[int]string{126: ": a program is not executable", 127: ": a program was not found"}
 
 func (j *job) runCommand(ctx context.Context, values []redact.Secret) error {
 	c := runner.Command{Script: j.plan.script, Timeout: j.action.Timeout(), Redactor: j.scrubber.output}
 	for _, s := range j.plan.slots {
-		c.Values = append(c.Values, runner.Value{Data: values[s.ref].Value, AsFile: s.asFile})
+		c.Values = append(c.Values, runner.Value{Name: values[s.ref].Name, Data: values[s.ref].Value, AsFile: s.asFile})
 	}
 	if j.action.Type == nlp.ActionInjectStdin {
 		c.Stdin = values[0].Value
@@ -44,7 +44,7 @@ func (j *job) runCommand(ctx context.Context, values []redact.Secret) error {
 	case ran.Canceled:
 		return errClosed()
 	case ran.ExitCode != 0:
-		return nlp.Errorf(nlp.ErrCommandFailed, "the command exited with status %d", ran.ExitCode).With("exit_code", ran.ExitCode)
+		return nlp.Errorf(nlp.ErrCommandFailed, "the command exited with status %d%s", ran.ExitCode, exitMeanings[ran.ExitCode]).With("exit_code", ran.ExitCode)
 	}
 	return nil
 }
@@ -69,37 +69,6 @@ func (j *job) deliver(result *nlp.ActionResult, removed redact.Report) error {
 	return nil
 }
 
-func (j *job) render(values []redact.Secret) error {
-	j.began = false
-	piece := func(i int) []byte { return values[j.plan.slots[i].ref].Value }
-	size, count := 0, 0
-	for _, part := range j.plan.parts {
-		if size += len(part.Text); part.IsSlot {
-			size, count = size+len(piece(part.Slot)), count+1
-		}
-		if size > maxRenderedBytes {
-			return nlp.Errorf(nlp.ErrTooLarge, "the rendered file would be larger than 16 MiB")
-		}
-	}
-	content := make([]byte, 0, size) // sized once, so that append leaves no stray copy
-	defer clear(content[:size])
-	for _, part := range j.plan.parts {
-		if content = append(content, part.Text...); part.IsSlot {
-			content = append(content, piece(part.Slot)...)
-		}
-	}
-	if err := j.p.watch.keep(values); err != nil {
-		return err
-	}
-	path, err := j.p.runner.WriteFile(j.who.InstanceID, j.action.OutputPath, content)
-	if err != nil {
-		return err
-	}
-	j.began, j.entry.meta["output_path"] = true, text(path)
-	j.response.Result = &nlp.ActionResult{OutputPath: path, ResolvedCount: count, Permissions: "0600"}
-	return nil
-}
-
 func errNoSDK(handlers map[string]SDKHandler, name string) error {
 	if len(handlers) == 0 {
 		return nlp.Errorf(nlp.ErrUnknownActionType, "this provider serves no sdk_proxy actions")
@@ -114,7 +83,8 @@ func (j *job) callSDK(ctx context.Context, secret redact.Secret) error {
 	data, err := contain(func() (json.RawMessage, error) {
 		return j.p.cfg.SDKs[a.Provider](limited, SDKCall{
 			Service: a.Service, Operation: a.Operation, Parameters: a.Parameters,
-			SecretName: secret.Name, Credential: nlp.NewCredential(string(secret.Value)), AgentURI: j.who.AgentURI,
+			SecretName: secret.Name, Credential: nlp.NewCredential(string(secret.Value)),
+			AgentURI: j.who.AgentURI, InstanceID: j.who.InstanceID,
 		})
 	})
 	switch {

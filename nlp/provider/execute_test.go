@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -53,6 +54,8 @@ func TestExecOutcomes(t *testing.T) {
 	require.Equal(t, nlp.ActionResult{Stderr: "[NL-REDACTED:api/TOKEN]\n", ExitCode: 3}, *r.Result)
 	require.Equal(t, nlp.StatusError, r.Status)
 
+	require.ErrorContains(t, errOf(a.Execute(ctx, sh(`./no-such-program`))), "status 127: a program was not found")
+
 	slow := sh(`echo {{nl:api/TOKEN}}; exec sleep 60`)
 	slow.TimeoutMS = 100
 	r, err = a.Execute(ctx, slow)
@@ -62,6 +65,19 @@ func TestExecOutcomes(t *testing.T) {
 	e = w.last("exec")
 	require.Equal(t, []string{"timeout", "timeout", "100", "[15]"}, []string{e.Result, meta(e, "exit_reason"), meta(e, "timeout_ms"), meta(e, "signals")})
 	require.NotContains(t, jsonOf(t, w.entries("")), tokenText)
+}
+
+func TestKillAfter(t *testing.T) {
+	needsShell(t)
+	w := newWorld(t, func(c *provider.Config) { c.Exec.KillAfter = 50 * time.Millisecond })
+	stubborn := sh(`trap '' TERM; sleep 60`)
+	stubborn.TimeoutMS = 1000
+	require.ErrorIs(t, errOf(w.enroll(botURI, "*").Execute(ctx, stubborn)), nlp.ErrTimeout)
+	e := w.last("exec")
+	require.Equal(t, "[15,9]", meta(e, "signals"))
+	waited, err := strconv.Atoi(meta(e, "graceful_wait_ms"))
+	require.NoError(t, err)
+	require.Less(t, waited, 5000)
 }
 
 func TestInjection(t *testing.T) {

@@ -38,7 +38,7 @@ func (p *Provider) federatedAction(ctx context.Context, caller *nlp.Caller, r *n
 		if first != j.response.ActionID {
 			return nlp.Errorf(nlp.ErrReplay, "the federation_correlation_id has been used before")
 		}
-		if _, err = p.lapsed(ctx, []hold{{holdForeign, who.InstanceID}, {holdForeign, foreignURI(n.domain, who.AgentURI)}}); err != nil {
+		if _, err = p.lapsed(ctx, who.standing()); err != nil {
 			return err
 		}
 		if j.auth, err = p.authorityOf(ctx, who); err != nil {
@@ -120,9 +120,12 @@ func (n *partner) revokedAgent(r *nlp.FederationRevocation, domain string) (stri
 
 // revokeForeign bars a partner's agent until a time, or for good if that is zero.
 func (w *withdrawal) revokeForeign(ctx context.Context, id string, until time.Time) error {
-	h := hold{holdForeign, id}
+	h, fact := hold{holdForeign, id}, markRevoked
+	if until.IsZero() {
+		fact = markBarred
+	}
 	w.announce(ctx, h)
-	if _, err := w.p.store.SetMark(ctx, h.mark("revoked"), w.id, until, w.p.now().Time); err != nil {
+	if _, err := w.p.store.SetMark(ctx, h.mark(fact), w.id, until, w.p.now().Time); err != nil {
 		return storeError(err)
 	}
 	w.revoked[h], w.owners = h.refusal(), append(w.owners, id)

@@ -76,7 +76,7 @@ func (j *job) forward(ctx context.Context) (err error) {
 		answer.Err() == nil && (answer.Status == nlp.StatusDryRunOK) != j.action.DryRun {
 		return nlp.Errorf(nlp.ErrPartnerUnavailable, "the reply from %s does not answer the request", n.domain)
 	}
-	j.began = answer.Status != nlp.StatusDenied
+	j.began = answer.Status != nlp.StatusDenied || len(answer.SecretsUsed) > 0
 	j.response.RedactedCount = min(max(answer.RedactedCount, 0), nlp.MaxMessageBytes)
 	if answer.Result != nil {
 		j.entry.meta["result_hash"] = resultHash(answer.Result)
@@ -132,6 +132,7 @@ func (j *job) relay(e *nlp.Error) error {
 		j.redacted.Add(report)
 		return cut(s, maxAuditText)
 	}
+	j.relayed = true
 	detail := j.partner.domain + " says: " + clean(cmp.Or(e.Detail, e.Code.Error()))
 	return (&nlp.Error{Code: e.Code, Detail: detail, Resolution: clean(e.Resolution)}).With("federation_partner", j.partner.domain)
 }

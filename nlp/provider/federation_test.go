@@ -103,6 +103,7 @@ func TestFederatedAction(t *testing.T) {
 	a, b, l := federate(t)
 	bot := a.enroll(botURI, "@b.example/**", "api/*")
 	bot.gets(use(theirs), theirValue)
+	require.JSONEq(t, `"a.example/`+bot.id+`"`, string(bot.ok(sdk("who", theirs)).Result.Data))
 	r := bot.ok(sdk("leak", theirs))
 	require.JSONEq(t, `{"key":"[NL-REDACTED:api/KEY]"}`, string(r.Result.Data))
 	require.True(t, r.Redacted)
@@ -169,6 +170,27 @@ func TestAPartnersReplyIsNotTrusted(t *testing.T) {
 
 	edit(func(r *nlp.FederatedResponse) { r.FederationCorrelationID = "another" })
 	bot.refused(use(theirs), nlp.ErrPartnerUnavailable)
+	bot.refused(use(theirs), nlp.ErrLimitExceeded)
+}
+
+func TestAPartnersRefusalCostsWhatItShould(t *testing.T) {
+	a, b, l := federate(t)
+	bot := a.register(botURI)
+	bot.grant(a.permission(provider.Conditions{MaxUses: new(1)}, "*"))
+	l.edit = func(p nlp.Payload) {
+		r := p.(*nlp.FederatedResponse)
+		r.Status, r.Result, r.SecretsUsed, r.Error = nlp.StatusDenied, nil, nil, &nlp.Error{Code: nlp.ErrDelegationInvalid}
+	}
+	bot.refused(use(theirs), nlp.ErrDelegationInvalid)
+	threat, err := a.admin.Threat(ctx, bot.id)
+	require.NoError(t, err)
+	require.Zero(t, threat.Score, "a partner's word scores none of our agents")
+
+	// An action that the partner stopped halfway has had its use.
+	l.edit = nil
+	running := b.start(func() (*nlp.ActionResponse, error) { return bot.Execute(ctx, sdk("wait", theirs)) })
+	require.NoError(t, errOf(b.admin.Revoke(ctx, nlp.RevocationRequest{InstanceID: "a.example/" + bot.id})))
+	require.ErrorIs(t, <-running, nlp.ErrAgentRevoked)
 	bot.refused(use(theirs), nlp.ErrLimitExceeded)
 }
 

@@ -1,7 +1,9 @@
 package provider
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -72,7 +74,7 @@ func newKeySets(issuers []Issuer, client *http.Client) (map[string]*keySet, erro
 		if issuer.Keys != nil && issuer.URL == "" {
 			data, err := textfile.Decode(issuer.Keys)
 			if err == nil {
-				state.keys, err = parseKeySet(data)
+				state.keys, err = parseFixedKeys(data)
 			}
 			if err != nil {
 				return nil, configError("the Keys of issuer %s: %v", issuer.Domain, err)
@@ -86,30 +88,45 @@ func newKeySets(issuers []Issuer, client *http.Client) (map[string]*keySet, erro
 	return sets, nil
 }
 
-func parseKeySet(data []byte) ([]namedKey, error) {
+// parseKeySet returns the usable keys, and the faults of the others. Even with
+// none, the set replaces the last one, or a withdrawn key would stay in force.
+func parseKeySet(data []byte) (keys []namedKey, faults []error, err error) {
 	var set struct {
-		Keys []jose.JWK `json:"keys"`
+		Keys []json.RawMessage `json:"keys"`
 	}
 	if err := strictjson.Unmarshal(data, &set); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	var keys []namedKey
-	for i, jwk := range set.Keys {
-		key, err := jwk.PublicKey()
+	if set.Keys == nil {
+		return nil, nil, errors.New(`it has no member "keys"`)
+	}
+	for i, member := range set.Keys {
+		var jwk jose.JWK
+		var key jose.PublicKey
+		err := strictjson.Unmarshal(member, &jwk)
+		if err == nil {
+			key, err = jwk.PublicKey()
+		}
 		switch {
 		case errors.Is(err, jose.ErrUnsupportedKey): // RFC 7517 §5
 		case err != nil:
-			return nil, fmt.Errorf("key %d: %w", i+1, err)
+			faults = append(faults, fmt.Errorf("key %d: %w", i+1, err))
 		case jwk.Kid != "" && slices.ContainsFunc(keys, func(k namedKey) bool { return k.id == jwk.Kid }):
-			return nil, fmt.Errorf("two keys have the kid %.64q", jwk.Kid)
+			faults = append(faults, fmt.Errorf("two keys have the kid %.64q", jwk.Kid))
 		default:
 			keys = append(keys, namedKey{jwk.Kid, key})
 		}
 	}
-	if len(keys) == 0 {
-		return nil, errors.New(`"keys" holds no public signing key`)
+	return keys, faults, nil
+}
+
+// parseFixedKeys refuses any fault, since a person can mend it.
+func parseFixedKeys(data []byte) ([]namedKey, error) {
+	keys, faults, err := parseKeySet(data)
+	if err = cmp.Or(err, cmp.Or(faults...)); err == nil && len(keys) == 0 {
+		err = errors.New(`"keys" holds no public signing key`)
 	}
-	return keys, nil
+	return keys, err
 }
 
 // lookup takes an empty kid for the only key, if there is just one.
@@ -179,5 +196,6 @@ func (s *keySet) fetch(ctx context.Context) ([]namedKey, error) {
 	case len(data) > maxKeySetBytes:
 		return nil, fmt.Errorf("%s is larger than %d bytes", s.url, maxKeySetBytes)
 	}
-	return parseKeySet(data)
+	keys, _, err := parseKeySet(data)
+	return keys, err
 }

@@ -65,7 +65,7 @@ func (p *Provider) actingAgent(ctx context.Context, instanceID string) (*princip
 	if err != nil {
 		return nil, err
 	}
-	return &principal{AgentIdentity: agent.Identity}, nil
+	return &principal{AgentIdentity: agent.Identity, credentialHash: agent.CredentialHash}, nil
 }
 
 func (p *Provider) authenticateAgent(ctx context.Context, peer nlp.Peer) (*nlp.AgentIdentity, error) {

@@ -46,7 +46,7 @@ func (s *MemoryStore) QueryAudit(_ context.Context, query nlp.AuditQuery) ([]nlp
 	log := s.audit
 	s.logMu.RUnlock()
 	var page []nlp.AuditEntry
-	skip := int64(query.Page-1) * int64(query.PageSize)
+	skip := int64(min(query.Page-1, len(log))) * int64(min(query.PageSize, len(log)))
 	for i := range log {
 		switch {
 		case !matchesQuery(&log[i], &query):

@@ -64,6 +64,8 @@ func (p *Provider) callWebhooks(ctx context.Context, v *SecretRecord) int {
 
 type subscription struct {
 	notices chan *nlp.RotationNotification
+	// credentialHash is the agent's at the time that it subscribed.
+	credentialHash string
 	// stop detaches it from its context.
 	stop func() bool
 }
@@ -92,7 +94,8 @@ func (p *Provider) Subscribe(ctx context.Context, caller *nlp.Caller) (<-chan *n
 	// Held throughout, so that neither a rotation nor a revocation falls in a gap.
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, err := p.actingAgent(during, caller.ID); err != nil {
+	who, err := p.actingAgent(during, caller.ID)
+	if err != nil {
 		return nil, err
 	}
 	if len(s.byAgent[caller.ID]) >= maxSubscriptions {
@@ -108,18 +111,20 @@ func (p *Provider) Subscribe(ctx context.Context, caller *nlp.Caller) (<-chan *n
 			s.told[v.RotationID] = true
 		}
 	}
-	sub := &subscription{notices: make(chan *nlp.RotationNotification, noticeBuffer)}
-	sub.stop = context.AfterFunc(ctx, func() { s.drop(caller.ID, sub) })
+	sub := &subscription{notices: make(chan *nlp.RotationNotification, noticeBuffer), credentialHash: who.credentialHash}
+	sub.stop = context.AfterFunc(ctx, func() {
+		s.drop(caller.ID, func(other *subscription) bool { return other == sub })
+	})
 	s.byAgent[caller.ID] = append(s.byAgent[caller.ID], sub)
 	return sub.notices, nil
 }
 
-// drop ends one of an agent's subscriptions, or all of them for nil.
-func (s *subscribers) drop(instanceID string, only *subscription) {
+// drop ends those of an agent's subscriptions for which ends is true.
+func (s *subscribers) drop(instanceID string, ends func(*subscription) bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	rest := slices.DeleteFunc(s.byAgent[instanceID], func(sub *subscription) bool {
-		if only != nil && sub != only {
+		if !ends(sub) {
 			return false
 		}
 		sub.stop()
@@ -133,7 +138,19 @@ func (s *subscribers) drop(instanceID string, only *subscription) {
 	}
 }
 
-func (s *subscribers) dropAgent(instanceID string) { s.drop(instanceID, nil) }
+func (s *subscribers) dropAgent(instanceID string) {
+	s.drop(instanceID, func(*subscription) bool { return true })
+}
+
+// listener returns a subscriber that may act, or nil. It ends the subscriptions
+// of one that may not, and those made with an earlier credential.
+func (p *Provider) listener(ctx context.Context, instanceID string) *principal {
+	who, err := p.actingAgent(ctx, instanceID)
+	if !errors.Is(err, nlp.ErrUnavailable) {
+		p.subscribers.drop(instanceID, func(sub *subscription) bool { return err != nil || sub.credentialHash != who.credentialHash })
+	}
+	return who
+}
 
 func (s *subscribers) agents() []string {
 	s.mu.Lock()
@@ -159,8 +176,8 @@ func (s *subscribers) announce(ctx context.Context, p *Provider, v *SecretRecord
 		return 0
 	}
 	for _, id := range s.agents() {
-		who, err := p.actingAgent(ctx, id)
-		if err != nil {
+		who := p.listener(ctx, id)
+		if who == nil || p.attest(ctx, who, "") != nil {
 			continue
 		}
 		if a, err := p.authorityOf(ctx, who); err != nil || !a.mayUse(storedName(v.Name), p.now()) {
@@ -193,9 +210,7 @@ func (p *Provider) followRotations(ctx context.Context) error {
 		return nil
 	}
 	for _, id := range s.agents() {
-		if _, err := p.actingAgent(ctx, id); err != nil && !errors.Is(err, nlp.ErrUnavailable) {
-			s.dropAgent(id)
-		}
+		p.listener(ctx, id)
 	}
 	all, err := p.histories(ctx, "")
 	for _, v := range slices.Concat(all...) {

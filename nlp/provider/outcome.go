@@ -78,6 +78,7 @@ func (j *job) conclude(ctx context.Context, err error) {
 	r.Timing.TotalMS = int64(e.duration / time.Millisecond)
 	e.action, e.secrets, e.scrubber = string(j.asked.Type), r.SecretsUsed, j.scrubber
 	e.target = j.target()
+	j.noteDeprecated()
 	if j.who.partner != "" && r.Result != nil {
 		e.meta["result_hash"] = resultHash(r.Result)
 	}

@@ -82,6 +82,18 @@ const grantFile = `{
 }
 `
 
+func TestReplicasMayAddTheSameSecretAtOnce(t *testing.T) {
+	store := newFaultyStore()
+	w, other := newWorld(t, withStore(store)), newWorld(t, withStore(store.Store))
+	store.at("AddSecret", func() error { return other.admin.AddSecret(ctx, "SAME", []byte("one-value")) })
+	require.NoError(t, w.admin.AddSecret(ctx, "SAME", []byte("one-value")))
+
+	store.at("AddSecret", func() error { return other.admin.AddSecret(ctx, "OTHER", []byte("one-value")) })
+	err := w.admin.AddSecret(ctx, "OTHER", []byte("another-value"))
+	require.ErrorIs(t, err, provider.ErrConflict)
+	require.NotErrorIs(t, err, nlp.ErrUnavailable)
+}
+
 func TestParseGrant(t *testing.T) {
 	for _, file := range asSaved(grantFile) {
 		g, err := provider.ParseGrant(file)

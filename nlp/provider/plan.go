@@ -1,19 +1,12 @@
 package provider
 
 import (
-	"errors"
-	"io"
 	"maps"
-	"path/filepath"
 	"slices"
 
-	"github.com/agentproto/agentproto/internal/textfile"
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/internal/shell"
 )
-
-// maxTemplateBytes bounds a file of ExecConfig.TemplateDir.
-const maxTemplateBytes = 1 << 20
 
 // A plan is an action whose text has been parsed. It holds no value.
 type plan struct {
@@ -121,41 +114,4 @@ func (l *plan) localize(domain string) (partner string, err error) {
 		}
 	}
 	return partner, nil
-}
-
-// readTemplate returns a file of the template directory. Neither .. nor a link
-// leads out of it.
-func (p *Provider) readTemplate(name string) (string, error) {
-	if p.templates == nil {
-		return "", nlp.Errorf(nlp.ErrForbidden, "this provider reads no template files; send template_content")
-	}
-	if dir, err := filepath.Abs(p.cfg.Exec.TemplateDir); err == nil && filepath.IsAbs(name) {
-		if inside, err := filepath.Rel(dir, name); err == nil {
-			name = inside
-		}
-	}
-	data, err := p.readRegularFile(name)
-	if err != nil {
-		return "", &nlp.Error{Code: nlp.ErrMalformed, Detail: "template_path names no file in the provider's template directory", Err: err}
-	}
-	if len(data) > maxTemplateBytes {
-		return "", nlp.Errorf(nlp.ErrTooLarge, "the template file is larger than 1 MiB")
-	}
-	if data, err = textfile.Decode(data); err != nil {
-		return "", nlp.Errorf(nlp.ErrMalformed, "the template file: %v", err)
-	}
-	return string(data), nil
-}
-
-func (p *Provider) readRegularFile(name string) ([]byte, error) {
-	// Opening a named pipe would block.
-	if info, err := p.templates.Stat(name); err != nil || !info.Mode().IsRegular() {
-		return nil, errors.Join(err, errors.New("not a regular file"))
-	}
-	file, err := p.templates.Open(name)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	return io.ReadAll(io.LimitReader(file, maxTemplateBytes+1))
 }

@@ -14,6 +14,16 @@ type principal struct {
 	peer nlp.Peer
 	// partner is empty for an agent that is registered here.
 	partner string
+	// credentialHash tells a connection of the current credential from an earlier one's.
+	credentialHash string
+}
+
+// standing returns what is revoked to stop the agent.
+func (w *principal) standing() []hold {
+	if w.partner == "" {
+		return []hold{{holdAgent, w.InstanceID}}
+	}
+	return []hold{{holdForeign, w.InstanceID}, {holdForeign, foreignURI(w.partner, w.AgentURI)}}
 }
 
 func (w *principal) actor() actor {

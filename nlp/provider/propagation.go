@@ -25,8 +25,7 @@ const (
 // propagate tells partners of revoked agents, and reports on each partner. An
 // instance is named singly, so that a later one of the same URI is not barred.
 func (p *Provider) propagate(ctx context.Context, r *nlp.RevocationRequest, agents []nlp.AgentRef, partners []string) []nlp.PartnerResult {
-	ctx, cancel := detach(ctx)
-	defer cancel()
+	ctx = context.WithoutCancel(ctx)
 	// Partners get the reason only if it is one of the specification's words.
 	reason := "administrative"
 	if subset([]string{r.Reason}, []string{"compromised", "decommissioned", "policy_violation"}) {
@@ -55,10 +54,15 @@ func (p *Provider) propagateTo(ctx context.Context, domain string, tasks []*task
 	}
 	// Stored first, so that a crash loses none.
 	ids := make([]string, len(tasks))
+	var failed error
 	for i, t := range tasks {
-		ids[i] = "propagate/" + uuid.NewString()
-		p.fault(p.schedule(ctx, ids[i], p.now().Add(2*partnerPatience), t))
+		if ids[i] = "propagate/" + uuid.NewString(); failed == nil {
+			step, cancel := detach(ctx)
+			failed = p.schedule(step, ids[i], p.now().Add(2*partnerPatience), t)
+			cancel()
+		}
 	}
+	p.fault(failed)
 	ctx, cancel := context.WithTimeout(ctx, partnerPatience)
 	defer cancel()
 	for i, t := range tasks {

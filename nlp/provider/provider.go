@@ -42,6 +42,7 @@ type Provider struct {
 	runner      *runner.Runner
 	templates   *os.Root
 	running     runningActions
+	renderers   renderers
 	subscribers subscribers
 	upkeep      upkeep
 	amending    sync.Mutex
@@ -86,6 +87,8 @@ func (c *Config) complete() (err error) {
 		return configError("Domain must be a domain in lower case, such as example.com")
 	case c.Store != nil && (c.Signer == nil || len(c.AuditKeys) == 0):
 		return configError("with a Store, set Signer and AuditKeys to keys that outlive the process")
+	case c.Exec.KillAfter > leaseMargin/2:
+		return configError("Exec.KillAfter is at most %v", leaseMargin/2)
 	case c.RequireAttestation && len(c.Issuers) == 0:
 		return configError("RequireAttestation needs Issuers")
 	}
@@ -135,6 +138,11 @@ func (p *Provider) open() (err error) {
 	if p.audit, err = newAuditLog(c.Store, c.AuditKeys); err != nil {
 		return err
 	}
+	for _, k := range c.AuditKeys {
+		if k.Key.IsZero() { // chapter 05 §3.5.1
+			c.Logger.Error("nlp: an audit key is lost, so only hashes vouch for its entries", "key_id", k.ID, "last_sequence", k.LastSequence)
+		}
+	}
 	if p.issuers, err = newKeySets(c.Issuers, c.HTTPClient); err != nil {
 		return err
 	}
@@ -148,7 +156,8 @@ func (p *Provider) open() (err error) {
 	}
 	p.runner, err = runner.New(runner.Config{
 		Shell: c.Exec.Shell, Dir: c.Exec.Dir, Env: c.Exec.Env, User: c.Exec.User,
-		TempDir: c.Exec.TempDir, FileLifetime: c.Exec.FileLifetime, Logger: c.Logger,
+		TempDir: c.Exec.TempDir, FileLifetime: c.Exec.FileLifetime, Grace: c.Exec.KillAfter,
+		AllowSetuid: c.Exec.AllowSetuid, Logger: c.Logger,
 	})
 	if err != nil {
 		return err
@@ -157,14 +166,18 @@ func (p *Provider) open() (err error) {
 	return err
 }
 
-// Close kills the running actions, waits until they are audited, removes all
-// secret files, and closes the partners' transports. It does not close the Store.
+// Close kills the running actions, waits until they are audited, emits a last
+// [EventCheckpoint], removes all secret files, and closes the partners'
+// transports. It does not close the Store.
 func (p *Provider) Close() (err error) {
 	p.closed.Do(func() {
 		p.mu.Lock()
 		p.cancel()
 		p.mu.Unlock()
 		p.busy.Wait()
+		if p.audit != nil {
+			err = p.publishHead()
+		}
 		for _, id := range p.subscribers.agents() {
 			p.subscribers.dropAgent(id)
 		}

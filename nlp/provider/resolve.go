@@ -1,10 +1,12 @@
 package provider
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"path"
 	"slices"
+	"strings"
 
 	"github.com/agentproto/agentproto/nlp"
 	"github.com/agentproto/agentproto/nlp/redact"
@@ -105,6 +107,7 @@ func (r *resolved) pick(h history, now nlp.Time) error {
 	}
 	i := slices.IndexFunc(h, func(v SecretRecord) bool { return v.Version == want })
 	gone := i < 0 || h[i].Removed
+	r.deprecated = false
 	if !gone && i+1 < len(h) {
 		// The times decide, so that a task that runs late prolongs nothing.
 		gone, r.deprecated = !now.Before(h[i+1].CleanupAt.Time), !now.Before(h[i+1].GraceEnds.Time)
@@ -114,6 +117,43 @@ func (r *resolved) pick(h history, now nlp.Time) error {
 	}
 	r.version = want
 	return nil
+}
+
+// read is the moment of resolution (chapter 02 §8.7.0). It picks the versions
+// again, since a rotation may have come while the action was being authorized.
+func (j *job) read(ctx context.Context) ([]redact.Secret, error) {
+	for i := range j.secrets {
+		r := &j.secrets[i]
+		if !r.stored() {
+			continue
+		}
+		h, err := j.p.historyOf(ctx, r.name.whole)
+		if err != nil || !h.live() {
+			return nil, cmp.Or(err, errNoSecret(r.name.whole))
+		}
+		if h.latest().Honeypot {
+			return nil, j.touched(r.name.whole)
+		}
+		if err := r.pick(h, j.p.now()); err != nil {
+			return nil, err
+		}
+		// A removal from here on finds the action; an earlier one leaves no value.
+		j.p.running.hold(j.run, secretHold(SecretID{r.name.whole, r.version}))
+	}
+	return j.p.read(ctx, j.secrets)
+}
+
+// noteDeprecated warns of old versions in the log (chapter 08 §8.2, phase 4).
+func (j *job) noteDeprecated() {
+	var old []string
+	for _, r := range j.secrets {
+		if r.deprecated {
+			old = append(old, r.name.whole+"@"+nlp.SecretVersion(r.version).String())
+		}
+	}
+	if len(old) > 0 {
+		j.entry.meta["severity"], j.entry.meta["deprecated_versions"] = fixed("WARNING"), fixed(strings.Join(old, ","))
+	}
 }
 
 // read returns the values of secrets, in order, for the caller to wipe.

@@ -142,6 +142,23 @@ func (p *Provider) revoke(ctx context.Context, by actor, r *nlp.RevocationReques
 	return response, nil
 }
 
+// revokeScheduled does not let a partner that has left the Config hold back the rest.
+func (p *Provider) revokeScheduled(ctx context.Context, t *task) error {
+	r := t.Revocation
+	r.PropagateTo = slices.DeleteFunc(r.PropagateTo, func(domain string) bool {
+		gone := r.Scope == "federated" && domain != "*" && p.partners[domain] == nil
+		if gone {
+			p.emit(Event{Kind: EventUndelivered, InstanceID: r.InstanceID, AgentURI: r.AgentURI, Err: errNoPartner(domain)})
+		}
+		return gone
+	})
+	if r.Scope == "federated" && len(r.PropagateTo) == 0 {
+		r.Scope = "local"
+	}
+	_, err := p.revoke(ctx, p.Admin(t.Admin).actor, r)
+	return err
+}
+
 // noteRequest logs the request itself, also one that changes nothing (chapter 07 §7.5).
 func (w *withdrawal) noteRequest(r *nlp.RevocationRequest) {
 	w.spare = r.CancelInflight != nil && !*r.CancelInflight

@@ -158,3 +158,15 @@ func TestWebhooks(t *testing.T) {
 		require.Equal(t, "1", meta(w.last("rotation_notification"), "recipients_notified"))
 	})
 }
+
+// NL-2.17: an action that has not read its secret yet gets the new value.
+func TestAPendingActionGetsTheRotatedValue(t *testing.T) {
+	store := newFaultyStore()
+	w := newWorld(t, withStore(store))
+	a := w.register(botURI)
+	a.grant(w.permission(provider.Conditions{MaxUses: new(9)}, "*"))
+	store.at("TakeLease", func() error {
+		return errOf(w.admin.Rotate(ctx, "api/TOKEN", []byte("the-second-value"), provider.Rotation{}))
+	})
+	a.gets(use("TOKEN"), "the-second-value")
+}

@@ -3,6 +3,8 @@ package provider
 import (
 	"context"
 	"errors"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -29,6 +31,26 @@ const (
 	holdSecret  holdKind = "secret"
 )
 
+func secretHold(id SecretID) hold { return hold{holdSecret, id.Name + "@" + strconv.Itoa(id.Version)} }
+
+// secret is the inverse of secretHold.
+func (h hold) secret() SecretID {
+	name, number, _ := strings.Cut(h.id, "@")
+	version, _ := strconv.Atoi(number)
+	return SecretID{name, version}
+}
+
+// The facts that are marked about a hold.
+const (
+	// markRevoked is a partner's revocation of its agent, which expires, and
+	// markBarred ours, which does not.
+	markRevoked = "revoked"
+	markBarred  = "barred"
+	// markSpared lets running actions finish, unless markStopped has followed it.
+	markSpared  = "spared"
+	markStopped = "stopped"
+)
+
 // mark returns the key of a fact about h.
 func (h hold) mark(fact string) string { return markKey(fact, string(h.kind), h.id) }
 
@@ -40,7 +62,7 @@ func (h hold) refusal() error {
 	case holdToken:
 		return &nlp.Error{Code: nlp.ErrDelegationRevoked}
 	case holdSecret:
-		return errNoSecret(h.id)
+		return errNoSecret(h.secret().Name)
 	}
 	return &nlp.Error{Code: nlp.ErrAgentRevoked}
 }
@@ -80,10 +102,10 @@ func (r *runningActions) enter(ctx context.Context, most int) (context.Context, 
 	return ctx, a, nil
 }
 
-func (r *runningActions) hold(a *runningAction, holds []hold) {
+func (r *runningActions) hold(a *runningAction, holds ...hold) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.holds[a] = holds
+	r.holds[a] = append(r.holds[a], holds...)
 }
 
 func (r *runningActions) leave(a *runningAction) {
@@ -150,9 +172,9 @@ func (p *Provider) upheld(ctx context.Context, h hold) error {
 			return agent.barred()
 		}
 	case holdForeign:
-		var mark string
-		mark, err = p.store.Mark(ctx, h.mark("revoked"), p.now().Time)
-		revoked = mark != ""
+		if revoked, err = p.marked(ctx, h, markRevoked); err == nil && !revoked {
+			revoked, err = p.marked(ctx, h, markBarred)
+		}
 	case holdGrant:
 		var g Grant
 		g, err = p.store.Grant(ctx, h.id)
@@ -163,13 +185,27 @@ func (p *Provider) upheld(ctx context.Context, h hold) error {
 		revoked = t.Revoked
 	case holdSecret:
 		var versions history
-		versions, err = p.historyOf(ctx, h.id)
-		revoked = err == nil && !versions.live()
+		versions, err = p.historyOf(ctx, h.secret().Name)
+		revoked = err == nil && versions.withdrawn(h.secret().Version)
 	}
 	if revoked {
 		return h.refusal()
 	}
 	return storeError(err)
+}
+
+func (p *Provider) marked(ctx context.Context, h hold, fact string) (bool, error) {
+	mark, err := p.store.Mark(ctx, h.mark(fact), p.now().Time)
+	return err == nil && mark != "", err
+}
+
+// spared reports whether the actions that rest on a revoked h may finish.
+func (p *Provider) spared(ctx context.Context, h hold) bool {
+	if spared, _ := p.marked(ctx, h, markSpared); !spared {
+		return false
+	}
+	stopped, err := p.marked(ctx, h, markStopped)
+	return err == nil && !stopped
 }
 
 // stopLapsed ends the running actions that another replica has revoked. A store
@@ -183,8 +219,7 @@ func (p *Provider) stopLapsed(ctx context.Context) {
 			if refusal == nil || errors.Is(refusal, nlp.ErrUnavailable) || spared && h.kind == holdToken {
 				continue
 			}
-			mark, err := p.store.Mark(ctx, h.mark("spared"), p.now().Time)
-			if spared = err == nil && mark != ""; !spared {
+			if spared = p.spared(ctx, h); !spared {
 				a.cancel(&stopError{h, refusal})
 				break
 			}

@@ -6,7 +6,9 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"regexp"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -15,6 +17,10 @@ import (
 )
 
 const maxWidened = 16
+
+// agentKey is the form of an API key (chapter 01 §9.4.1). An agent knows its
+// own, and the log must not (chapter 05 §2.5).
+var agentKey = regexp.MustCompile(`nlk_([a-z]+_)?[A-Za-z0-9]{32,}`)
 
 // A scrubber removes secrets from text. It is wiped when its last holder
 // releases it.
@@ -68,6 +74,9 @@ func (s *scrubber) forLog(text string) (clean string, found bool) {
 		return "", false
 	}
 	clean, report := s.log.String(text)
+	if strings.Contains(clean, "nlk_") && agentKey.MatchString(clean) {
+		return agentKey.ReplaceAllLiteralString(clean, "[REDACTED]"), true
+	}
 	return clean, report.Count > 0
 }
 

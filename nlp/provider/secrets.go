@@ -39,6 +39,12 @@ func (h history) latest() *SecretRecord { return &h[len(h)-1] }
 // live reports whether the secret has a current value.
 func (h history) live() bool { return len(h) > 0 && !h.latest().Removed }
 
+// withdrawn reports whether [Admin.RemoveSecret] has taken a version, also if the
+// name has been given a value since. One that a rotation retired is not withdrawn.
+func (h history) withdrawn(version int) bool {
+	return !h.live() || slices.ContainsFunc(h, func(v SecretRecord) bool { return v.Version > version && v.RotationID == "" })
+}
+
 // histories returns the secrets whose last segment is base, or all for "", by name.
 func (p *Provider) histories(ctx context.Context, base string) ([]history, error) {
 	versions, err := p.store.SecretVersions(ctx, base)
@@ -117,7 +123,14 @@ func (a *Admin) addSecrets(ctx context.Context, secrets []redact.Secret, honeypo
 		if honeypot {
 			entry.meta["honeypot"] = flag(true)
 		}
-		if err := p.recordThen(ctx, entry, func() error { return p.store.AddSecret(ctx, version, s.Value) }); err != nil {
+		err := p.recordThen(ctx, entry, func() error { return p.store.AddSecret(ctx, version, s.Value) })
+		if errors.Is(err, ErrConflict) {
+			// Replicas that start together add the same secrets.
+			if n, again := p.nextVersion(ctx, s, honeypot); n == 0 {
+				err = again
+			}
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -156,14 +169,16 @@ func (a *Admin) RemoveSecret(ctx context.Context, name, reason string) error {
 		}
 		defer a.p.watch.changed()
 		_, err := a.p.withdraw(ctx, a.actor, "", reason, func(ctx context.Context, w *withdrawal) error {
+			// Taken first, so that reason is scrubbed of the value.
+			w.scrubber, _ = a.p.watched(ctx)
 			h, err := a.p.historyOf(ctx, name)
 			if err != nil || len(h) == 0 {
 				return cmp.Or(err, errNoSecret(name))
 			}
 			for _, v := range slices.Backward(h) {
 				err = errors.Join(err, a.p.store.RemoveSecret(ctx, v.SecretID))
+				w.revoked[secretHold(v.SecretID)] = errNoSecret(name)
 			}
-			w.revoked[hold{holdSecret, name}] = errNoSecret(name)
 			if err == nil {
 				w.note("delete", name, metadata{"removed_version": versionDatum(h.latest().Version)})
 			}
@@ -187,9 +202,10 @@ func (a *Admin) Secrets(ctx context.Context) ([]SecretRecord, error) {
 
 // listSecrets names the secrets that an agent has a current grant for.
 func (p *Provider) listSecrets(ctx context.Context, who *principal, q *nlp.SecretQuery) (*nlp.SecretList, error) {
+	entry := record{actor: who.actor(), action: "list", target: "secrets"}
 	usable, err := p.usableSecrets(ctx, who)
 	if err != nil {
-		return nil, err
+		return nil, p.recordRefusal(ctx, entry, err)
 	}
 	list := &nlp.SecretList{Secrets: []string{}}
 	for _, h := range usable {
@@ -198,13 +214,17 @@ func (p *Provider) listSecrets(ctx context.Context, who *principal, q *nlp.Secre
 			list.Secrets = append(list.Secrets, n.whole)
 		}
 	}
-	if _, err := p.record(ctx, record{actor: who.actor(), action: "list", target: "secrets", meta: metadata{"count": number(len(list.Secrets))}}); err != nil {
+	entry.meta = metadata{"count": number(len(list.Secrets))}
+	if _, err := p.record(ctx, entry); err != nil {
 		return nil, err
 	}
 	return list, nil
 }
 
 func (p *Provider) usableSecrets(ctx context.Context, who *principal) ([]history, error) {
+	if err := p.attestPeer(ctx, who); err != nil {
+		return nil, err
+	}
 	auth, err := p.authorityOf(ctx, who)
 	if err != nil {
 		return nil, err

@@ -65,7 +65,7 @@ func (t *token) allows(a *nlp.Action, l *plan) error {
 	}
 	// A * would otherwise match "; anything else".
 	if allowed := t.Scope.ResourceConstraints[a.Type].AllowedCommands; allowed != nil && !(l.script.Simple() && matchesCommand(allowed, commandOf(a))) {
-		return nlp.Errorf(nlp.ErrDelegationSubset, "the delegation allows only certain commands, each by itself: no pipe, list, redirection or substitution")
+		return nlp.Errorf(nlp.ErrDelegationSubset, "the delegation allows only certain commands, each by itself: no pipe, list, redirection, substitution or arithmetic")
 	}
 	return nil
 }

@@ -92,6 +92,7 @@ func (p *Provider) keepUp() {
 		ctx, cancel := context.WithTimeout(p.ctx, storeTimeout)
 		p.stopLapsed(ctx)
 		err := errors.Join(p.startTasks(ctx), p.followRotations(ctx))
+		p.removeLapsedFiles(ctx)
 		cancel()
 		if !failing { // once for an outage, not once a second
 			p.fault(err)
@@ -104,16 +105,15 @@ func (p *Provider) keepUp() {
 func (p *Provider) keepCheckpoints() {
 	ticker := time.NewTicker(p.cfg.Limits.CheckpointInterval)
 	defer ticker.Stop()
-	for published := int64(0); ; {
+	for {
 		select {
 		case <-p.ctx.Done():
 			return
 		case <-ticker.C:
 		}
 		c, err := p.checkpoint(p.ctx)
-		if p.fault(ignore(err, nlp.ErrAuditIntegrity)); err == nil && c.LastSequence > published {
-			published = c.LastSequence
-			p.emit(Event{Kind: EventCheckpoint, Checkpoint: &c})
+		if p.fault(ignore(err, nlp.ErrAuditIntegrity)); err == nil {
+			p.publish(c)
 		}
 	}
 }
@@ -149,7 +149,7 @@ func (p *Provider) runTask(stored Task) error {
 	case t.Kind == taskNotify, t.Kind == taskGraceEnd, t.Kind == taskCleanup:
 		err = p.rotationPhase(ctx, &t)
 	case t.Kind == taskRevoke && t.Revocation != nil:
-		_, err = p.revoke(ctx, p.Admin(t.Admin).actor, t.Revocation)
+		err = p.revokeScheduled(ctx, &t)
 	case t.Kind == taskPropagate && t.Revocation != nil:
 		_, err = p.tellPartner(ctx, stored.ID, &t)
 	default:

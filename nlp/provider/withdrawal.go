@@ -18,6 +18,8 @@ type withdrawal struct {
 	id, reason string
 	// spare lets the running actions finish.
 	spare bool
+	// scrubber, if set, is for the notes, and is released after them.
+	scrubber *scrubber
 
 	notes   []record
 	revoked map[hold]error
@@ -32,21 +34,19 @@ type withdrawal struct {
 func (p *Provider) withdraw(ctx context.Context, by actor, id, reason string, take func(context.Context, *withdrawal) error) (*withdrawal, error) {
 	ctx, cancel := detach(ctx)
 	defer cancel()
-	// Taken first, so that reason is scrubbed of a secret that is being removed.
-	scrubber, _ := p.scrubberFor(ctx, nil)
-	defer scrubber.release()
-
 	w := &withdrawal{p: p, by: by, id: cmp.Or(id, uuid.NewString()), reason: reason, revoked: map[hold]error{}}
 	err := take(ctx, w)
+	defer w.scrubber.release()
 	if !w.spare {
 		w.stopped = p.running.stop(w.revoked)
+		w.endSparing(ctx)
 	}
 	for _, owner := range w.owners {
-		p.runner.RemoveFiles(owner)
+		p.removeFiles(owner)
 		p.subscribers.dropAgent(owner)
 	}
 	for _, note := range w.notes {
-		note.scrubber = scrubber
+		note.scrubber = w.scrubber
 		if _, auditErr := p.record(ctx, note); auditErr != nil {
 			return w, errors.Join(err, auditErr)
 		}
@@ -66,15 +66,33 @@ func (w *withdrawal) note(action, target string, meta metadata) {
 // an action that is to be spared.
 func (w *withdrawal) announce(ctx context.Context, h hold) {
 	if w.spare {
-		now := w.p.now()
-		_, err := w.p.store.SetMark(ctx, h.mark("spared"), "spared", now.Add(nlp.MaxActionTimeout+leaseMargin), now.Time)
-		w.p.fault(err)
+		w.markRunning(ctx, h, markSpared)
 	}
+}
+
+// endSparing has other replicas stop what an earlier revocation let finish.
+func (w *withdrawal) endSparing(ctx context.Context) {
+	ctx, cancel := detach(ctx)
+	defer cancel()
+	for h := range w.revoked {
+		if h.kind != holdToken && h.kind != holdSecret && w.p.spared(ctx, h) {
+			w.markRunning(ctx, h, markStopped)
+		}
+	}
+}
+
+// markRunning notes a fact about h for as long as an action can run.
+func (w *withdrawal) markRunning(ctx context.Context, h hold, fact string) {
+	now := w.p.now()
+	_, err := w.p.store.SetMark(ctx, h.mark(fact), fact, now.Add(nlp.MaxActionTimeout+leaseMargin), now.Time)
+	w.p.fault(err)
 }
 
 // revokeTokens revokes what filter selects and all below it, with an audit entry
 // for each (chapter 07 §3.8.1).
 func (w *withdrawal) revokeTokens(ctx context.Context, filter DelegationFilter) error {
+	ctx, cancel := detach(ctx)
+	defer cancel()
 	tokens, err := w.p.store.RevokeDelegations(ctx, filter)
 	if err != nil {
 		return storeError(err)
@@ -117,16 +135,25 @@ func (w *withdrawal) revokeGrant(ctx context.Context, id string) error {
 // §10.3). It returns all of them.
 func (w *withdrawal) revokeAgents(ctx context.Context, agents []nlp.AgentRef) ([]nlp.AgentRef, error) {
 	var err error
+	var hung bool
 	taken := map[string]bool{}
 	// The agents are listed after each round, so that a sub-agent that is being
 	// registered either is on the list or finds its parent revoked.
 	for done := 0; done < len(agents); {
 		for _, agent := range agents[done:] {
 			taken[agent.InstanceID] = true
-			err = errors.Join(err, w.bar(ctx, agent.InstanceID, nlp.LifecycleRevoked, false))
+			// Each has its own time, since a URI may have any number of instances.
+			step, cancel := detach(ctx)
+			failed := w.bar(step, agent.InstanceID, nlp.LifecycleRevoked, false)
+			err, hung = errors.Join(err, failed), failed != nil && step.Err() != nil
+			if cancel(); hung {
+				return agents, err
+			}
 		}
 		done = len(agents)
-		all, listErr := w.p.store.Agents(ctx, "")
+		step, cancel := detach(ctx)
+		all, listErr := w.p.store.Agents(step, "")
+		cancel()
 		err = errors.Join(err, storeError(listErr))
 		for _, r := range all {
 			if id := &r.Identity; !taken[id.InstanceID] && id.DelegatedBy != nil && taken[id.DelegatedBy.ParentInstanceID] {

@@ -127,6 +127,8 @@ func (w *world) probe(ctx context.Context, call provider.SDKCall) (json.RawMessa
 		}
 	case "leak":
 		return json.Marshal(map[string]string{"key": value})
+	case "who":
+		return json.Marshal(call.InstanceID)
 	case "fail":
 		return nil, fmt.Errorf("the key %s is wrong", value)
 	case "panic":

@@ -132,3 +132,21 @@ func FuzzWriter(f *testing.F) {
 		require.Equal(t, got, stream(t, r, in, func() int { return int(size) + 1 }))
 	})
 }
+
+func FuzzJSON(f *testing.F) {
+	const value = "12345678"
+	for _, seed := range []string{`{"12345678":[12345678,"\u00312345678"]}`, `["1234","5678"]`, `{"a":`} {
+		f.Add([]byte(seed))
+	}
+	r, err := redact.New(redact.Secret{Name: "S", Value: []byte(value)})
+	require.NoError(f, err)
+	f.Fuzz(func(t *testing.T, doc []byte) {
+		clean, _, err := r.JSON(doc)
+		if err != nil {
+			require.ErrorIs(t, err, redact.ErrUnsafeJSON)
+			return
+		}
+		require.True(t, json.Valid(clean))
+		require.NotContains(t, string(clean), value)
+	})
+}

@@ -126,10 +126,10 @@ func queries(t *testing.T, a, b provider.Store) {
 			q.TimeRange.To = at(from + random.IntN(15))
 		}
 		if i == 0 {
-			q.Page, q.PageSize = math.MaxInt32, math.MaxInt32
+			q.Page, q.PageSize = math.MaxInt, math.MaxInt32
 		}
 		want := sequences(slices.DeleteFunc(slices.Clone(log), func(e nlp.AuditEntry) bool { return !matches(&q, &e) }))
-		want = want[min(int64(len(want)), int64(q.Page-1)*int64(q.PageSize)):]
+		want = want[min(int64(len(want)), int64(min(q.Page-1, len(want)))*int64(q.PageSize)):]
 		page, more, err := b.QueryAudit(ctx, q)
 		require.NoError(t, err)
 		require.Equal(t, append([]int64(nil), want[:min(len(want), q.PageSize)]...), sequences(page), "query %d", i)

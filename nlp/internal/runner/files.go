@@ -21,6 +21,7 @@ const dirPrefix = "nl-secure-agentproto-"
 // Bounds on rendered files, which stay in memory until they are removed.
 const (
 	maxOwnerFiles    = 256
+	maxRenderedFiles = 10_000
 	maxRenderedBytes = 256 << 20
 )
 
@@ -36,6 +37,7 @@ type files struct {
 	mu       sync.Mutex
 	dir      *os.File
 	owners   map[string]*ownerFiles
+	count    int // of rendered files
 	rendered int // bytes
 }
 
@@ -103,7 +105,7 @@ func (f *files) forget() {
 	if f.dir != nil {
 		_ = f.dir.Close()
 	}
-	f.dir, f.owners, f.rendered = nil, map[string]*ownerFiles{}, 0
+	f.dir, f.owners, f.count, f.rendered = nil, map[string]*ownerFiles{}, 0, 0
 }
 
 func (f *files) write(name string, content []byte, mode fs.FileMode) error {
@@ -143,13 +145,12 @@ func (f *files) render(owner, name string, content []byte) (string, error) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if !f.hasRoom(owner, name, len(content)) {
+		return "", nlp.Errorf(nlp.ErrLimitExceeded, "too many rendered files are kept; reuse an output_path")
+	}
 	own, err := f.owner(owner)
 	if err != nil {
 		return "", isolationError("the file could not be written", err)
-	}
-	old, replaces := own.sizes[name]
-	if !replaces && len(own.sizes) >= maxOwnerFiles || f.rendered-old+len(content) > maxRenderedBytes {
-		return "", nlp.Errorf(nlp.ErrLimitExceeded, "too many rendered files are kept; reuse an output_path")
 	}
 	// The old file stays until the new one is whole.
 	draft, final := filepath.Join(own.dir, rand.Text()), filepath.Join(own.dir, name)
@@ -161,9 +162,22 @@ func (f *files) render(owner, name string, content []byte) (string, error) {
 		f.remove(draft)
 		return "", isolationError("the file could not be written", err)
 	}
-	own.sizes[name] = len(content)
+	old, replaces := own.sizes[name]
+	if own.sizes[name] = len(content); !replaces {
+		f.count++
+	}
 	f.rendered += len(content) - old
 	return final, nil
+}
+
+// hasRoom is asked before an owner's directory is made, so a refusal leaves none.
+func (f *files) hasRoom(owner, name string, size int) bool {
+	var sizes map[string]int
+	if own := f.owners[owner]; own != nil {
+		sizes = own.sizes
+	}
+	old, replaces := sizes[name]
+	return (replaces || len(sizes) < maxOwnerFiles && f.count < maxRenderedFiles) && f.rendered-old+size <= maxRenderedBytes
 }
 
 // owner returns an owner's directory, making it if need be.
@@ -197,6 +211,7 @@ func (f *files) dropOwner(id string) {
 		for _, size := range own.sizes {
 			f.rendered -= size
 		}
+		f.count -= len(own.sizes)
 		delete(f.owners, id)
 	}
 }

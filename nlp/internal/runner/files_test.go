@@ -102,6 +102,13 @@ func TestRenderedFilesAreBounded(t *testing.T) {
 	require.ErrorIs(t, err, nlp.ErrLimitExceeded)
 	_, err = r.WriteFile("a", "0", nil)
 	require.NoError(t, err)
+
+	// A partner can name any number of agents.
+	r.files.count += maxRenderedFiles - maxOwnerFiles
+	_, err = r.WriteFile("b", "", nil)
+	require.ErrorIs(t, err, nlp.ErrLimitExceeded)
+	require.Len(t, r.files.owners, 1)
+	r.RemoveFiles("a")
 	_, err = r.WriteFile("b", "", nil)
 	require.NoError(t, err)
 }

@@ -29,6 +29,8 @@ type hidden = redacted.Value
 // A Value fills a slot of a script.
 type Value struct {
 	hidden
+	// Name is the secret's, for warnings.
+	Name string
 	Data []byte
 	// AsFile fills the slot with the path of a read-only file that holds Data.
 	AsFile bool
@@ -105,10 +107,10 @@ func (r *Runner) Run(ctx context.Context, c Command) (Result, error) {
 // files among them.
 func (r *Runner) prepare(values []Value) (slots [][]byte, cleanUp func(), err error) {
 	dir := ""
-	for i, v := range values {
+	for _, v := range values {
 		if !v.AsFile {
 			if n := bytes.Count(v.Data, []byte{0}); n > 0 {
-				r.cfg.Logger.Warn("nlp: NUL bytes are dropped from a secret in a command", "slot", i, "count", n)
+				r.cfg.Logger.Warn("nlp: NUL bytes are dropped from a secret in a command", "secret", v.Name, "count", n)
 			}
 			slots = append(slots, v.Data)
 			continue
