@@ -170,11 +170,16 @@ func (l *lane) giveWay() {
 // rest on what an earlier job wrote.
 func (db *DB) runBatch(ctx context.Context, conn *sql.Conn, l *lane) {
 	batch := l.take()
-	failed := -1 // the job that spoils the transaction, by an error or a panic
+	failed := -1   // the job that spoils the transaction, by an error or a panic
+	again := false // it lost a deadlock, and waits with the rest
 	defer func() {
 		if failed >= 0 {
 			if _, err := conn.ExecContext(ctx, "ROLLBACK"); err != nil {
 				discard(conn)
+			}
+			if again {
+				l.putBack(batch)
+				return
 			}
 			j := batch[failed]
 			l.putBack(slices.Delete(batch, failed, failed+1))
@@ -192,6 +197,7 @@ func (db *DB) runBatch(ctx context.Context, conn *sql.Conn, l *lane) {
 		tx := &Tx{db: db, ctx: ctx, to: conn}
 		err := j.fn(tx)
 		if j.err = cmp.Or(tx.err, err); tx.err != nil || err != nil && tx.wrote {
+			again = db.postgres && transient(tx.err)
 			return
 		}
 	}

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -99,6 +101,30 @@ func TestAFailedCommitFailsEveryCall(t *testing.T) {
 		require.NoError(t, db.Do(t.Context(), "lock", insert("b")))
 		require.Equal(t, []string{"b"}, ids(t, pool))
 	})
+}
+
+// Two locks take the same rows in opposite orders, and PostgreSQL aborts one.
+func TestADeadlockedCallRunsAgain(t *testing.T) {
+	db, pool := newDB(t, sqltest.Postgres)
+	db.cfg.Timeout = time.Minute
+	var holding sync.WaitGroup
+	holding.Add(2)
+	results := make(chan error)
+	for _, names := range [][2]string{{"a", "b"}, {"b", "a"}} {
+		held := sync.OnceFunc(holding.Done)
+		go func() {
+			defer held()
+			results <- db.Do(t.Context(), names[0], func(tx *Tx) error {
+				tx.AddTally(names[0], 1)
+				held()
+				holding.Wait()
+				tx.AddTally(names[1], 1)
+				return nil
+			})
+		}()
+	}
+	require.NoError(t, errors.Join(<-results, <-results))
+	require.Equal(t, []int{2, 2}, sqltest.Column[int](t, pool, `SELECT total FROM test_tallies`))
 }
 
 func TestACallCancelledWhileItWaitsNeverRuns(t *testing.T) {

@@ -46,7 +46,7 @@ func TestAnotherKindOfFileIsLeftAlone(t *testing.T) {
 }
 
 func TestSQLiteSyncsWhateverTheConnectionSays(t *testing.T) {
-	pool := (sqltest.SQLite.New(t) + "?_pragma=synchronous(off)").Open(t)
+	pool := (sqltest.SQLite.New(t) + "?_pragma=synchronous(normal)").Open(t)
 	for unsafe, want := range map[bool]int64{false: 2, true: 1} {
 		got, err := Write(t.Context(), open(t, Config{DB: pool, UnsafeNoSync: unsafe}, plain), "", func(tx *Tx) (int64, error) {
 			return tx.Int(`PRAGMA synchronous`), nil
@@ -145,4 +145,13 @@ func TestStoredNamesNeverChange(t *testing.T) {
 	require.Equal(t, long[:200], Index(long[:200]))
 	require.Equal(t, long[:200]+string(unhex(t, "a92efd82109373e58f9a2056dee01e807e216ce6075f7051207c0a9f7d666e50")), Index(long))
 	require.Equal(t, "rates 6", Shard("rates", "123456789"), "the CRC-32 check value is 0xcbf43926")
+}
+
+// Any connection may checkpoint, as the last to close does, and then drops the log.
+func TestSQLiteThatNeverSyncsIsRefused(t *testing.T) {
+	pool := (sqltest.SQLite.New(t) + "?_pragma=synchronous(off)").Open(t)
+	_, err := Open(t.Context(), Config{DB: pool}, plain)
+	require.ErrorIs(t, err, ErrConfig)
+	require.ErrorContains(t, err, "synchronous")
+	open(t, Config{DB: pool, UnsafeNoSync: true}, plain)
 }

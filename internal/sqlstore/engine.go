@@ -38,6 +38,10 @@ func (db *DB) useSQLite(tx *Tx) error {
 	if tx.Row(`SELECT file FROM pragma_database_list WHERE name = 'main'`).Scan(&file); file == "" {
 		return db.Errorf(ErrConfig, "the SQLite database has no file; name one, or use the protocol's memory store")
 	}
+	// Commits set their own level, but any connection may checkpoint, and then drop the log.
+	if tx.Int(`PRAGMA synchronous`) == 0 && !db.cfg.UnsafeNoSync {
+		return db.Errorf(ErrConfig, "the connections have synchronous=OFF, so a power cut could forget what was used; leave that pragma out")
+	}
 	if tx.Row(`PRAGMA journal_mode = WAL`).Scan(&mode); mode != "wal" {
 		return db.Errorf(ErrConfig, "%q cannot have a write-ahead log; put it on a local disk", file)
 	}

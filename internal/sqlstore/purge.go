@@ -59,7 +59,7 @@ func (e Expiring) purge(tx *Tx, cutoff int64) int64 {
 		return 0
 	}
 	// The horizon is a row's deadline and not the clock's reading, so a clock
-	// that is years ahead cannot shut out every later request.
+	// that is years ahead shuts out requests only until the last such deadline.
 	tx.Exec(`INSERT INTO @tallies VALUES ($1, $2)
 		ON CONFLICT (name) DO UPDATE SET total = $2 WHERE @tallies.total < $2`, "purged "+e.Table, latest.Int64)
 	return tx.Exec(`DELETE FROM @`+e.Table+` WHERE expires <= $1 AND (`+e.Key+`) IN
@@ -83,8 +83,25 @@ func (db *DB) keepPurging(ctx context.Context) {
 		}
 		if _, err := db.Purge(ctx); err != nil && !db.closed.Load() {
 			db.cfg.Logger.WarnContext(ctx, "expired rows were not purged", "prefix", db.cfg.Prefix, "error", err)
+		} else if err := db.checkHorizons(ctx); err != nil && !db.closed.Load() {
+			db.cfg.Logger.WarnContext(ctx, "new values may be refused as used", "prefix", db.cfg.Prefix, "error", err)
 		}
 	}
+}
+
+// checkHorizons finds a purge of rows that by this clock were live. Callers of
+// [Tx.MayHavePurged] then refuse what is new, and cannot say why.
+func (db *DB) checkHorizons(ctx context.Context) error {
+	_, err := Read(ctx, db, func(tx *Tx) (struct{}, error) {
+		for _, e := range db.schema.Expiring {
+			if horizon := tx.Tally("purged " + e.Table); horizon > Micros(db.cfg.Now()) {
+				return struct{}{}, db.Errorf(ErrUnavailable, "%s_%s was purged up to %s; a replica's clock was ahead, or this one is behind",
+					db.cfg.Prefix, e.Table, time.UnixMicro(horizon).UTC().Format(time.RFC3339))
+			}
+		}
+		return struct{}{}, nil
+	})
+	return err
 }
 
 // UseOnce records id in a table of (id, expires), and reports whether this is

@@ -64,3 +64,26 @@ func TestPurgingRunsByItselfAndReportsFailure(t *testing.T) {
 	line := <-log
 	require.True(t, strings.Contains(line, "were not purged") && strings.Contains(line, "no such table"), line)
 }
+
+// A clock that is ahead purges a row that was to last a month. Until then, nothing
+// with an earlier deadline can be told from what was purged.
+func TestAPurgeAheadOfTimeIsReported(t *testing.T) {
+	sqltest.Each(t, func(t *testing.T, e sqltest.Engine) {
+		db, pool := newDB(t, e)
+		now := time.Now()
+		require.True(t, contract.Must(db.UseOnce(t.Context(), "used", "lasting", Micros(now.AddDate(0, 1, 0)), now))(t))
+		ahead := open(t, Config{DB: pool, Now: func() time.Time { return now.AddDate(1, 0, 0) }}, plain)
+		require.EqualValues(t, 1, contract.Must(ahead.Purge(t.Context()))(t))
+		require.False(t, contract.Must(db.UseOnce(t.Context(), "used", "new", Micros(now.Add(time.Hour)), now))(t))
+		require.NoError(t, ahead.checkHorizons(t.Context()))
+
+		log := make(lines, 1)
+		open(t, Config{DB: pool, PurgeEvery: time.Millisecond, Logger: slog.New(slog.NewTextHandler(log, nil))}, plain)
+		select {
+		case line := <-log:
+			require.Contains(t, line, "test_used was purged up to "+now.AddDate(0, 1, 0).UTC().Format(time.RFC3339))
+		case <-time.After(time.Minute):
+			t.Fatal("nothing was logged")
+		}
+	})
+}

@@ -20,9 +20,14 @@ type Sealed struct {
 	Data  []byte
 }
 
-// binding ties a secret to its row, so that it cannot be moved to another.
+// binding ties a secret to its store and row, so that it cannot be moved to another.
+// It is part of the stored format.
 func (db *DB) binding(table, id string) []byte {
-	return []byte(db.schema.Protocol + "\x00" + table + "\x00" + id)
+	store := db.schema.Protocol
+	if db.cfg.Prefix != store {
+		store += "/" + db.cfg.Prefix
+	}
+	return []byte(store + "\x00" + table + "\x00" + id)
 }
 
 // Seal encrypts the secret of one row, under the first key.
@@ -37,16 +42,16 @@ func (db *DB) Seal(table, id string, secret []byte) Sealed {
 // Unseal reverses [DB.Seal]. The result is nil only for the zero Sealed, or
 // when it fails the call.
 func (tx *Tx) Unseal(table, id string, s Sealed) []byte {
-	if s.KeyID == 0 || tx.err != nil {
+	if s.KeyID == 0 && len(s.Data) == 0 || tx.err != nil {
 		return nil
 	}
 	db := tx.db
 	key := db.key(s.KeyID)
-	if key == nil {
+	if key == nil && s.KeyID != 0 {
 		tx.Fail(db.missingKey(table))
 		return nil
 	}
-	if len(s.Data) >= sealHeader && s.Data[0] == sealVersion {
+	if key != nil && len(s.Data) >= sealHeader && s.Data[0] == sealVersion {
 		if secret, err := key.aead.Open([]byte{}, s.Data[1:sealHeader], s.Data[sealHeader:], db.binding(table, id)); err == nil {
 			return secret
 		}

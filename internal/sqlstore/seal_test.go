@@ -31,7 +31,7 @@ func unseal(t *testing.T, db *DB, table, id string, s Sealed) ([]byte, error) {
 
 func TestUnseal(t *testing.T) {
 	db := open(t, Config{DB: sqltest.SQLite.New(t).Open(t), Keys: contract.Must(secret.ParseKeys([]byte(keyHex)))(t)}, secret)
-	// Made with PyCryptodome 4.8.0, from the format in docs/deployment.md.
+	// Made with PyCryptodome 4.8.0.
 	sealed := Sealed{36759290933372287, unhex(t, "016465666768696a6b6c6d6e6f707172737475767778797a7bf7ebd45e18387b30143aa6c6a5481fbc3823361e3237a7")}
 	require.Equal(t, "hunter2", string(contract.Must(unseal(t, db, "vault", "row", sealed))(t)))
 
@@ -44,6 +44,7 @@ func TestUnseal(t *testing.T) {
 	refuse(ErrCorrupt, "vault", "other row", sealed)
 	refuse(ErrCorrupt, "other table", "row", sealed)
 	refuse(ErrKey, "vault", "row", Sealed{1, sealed.Data})
+	refuse(ErrCorrupt, "vault", "row", Sealed{0, sealed.Data})
 	for i := range sealed.Data {
 		flipped := bytes.Clone(sealed.Data)
 		flipped[i] ^= 1
@@ -52,6 +53,24 @@ func TestUnseal(t *testing.T) {
 	}
 	require.NotEqual(t, db.Seal("vault", "row", nil), db.Seal("vault", "row", nil), "nonces must differ")
 	require.Equal(t, []byte{}, contract.Must(unseal(t, db, "vault", "row", db.Seal("vault", "row", nil)))(t))
+}
+
+func TestASecretStaysInItsStore(t *testing.T) {
+	pool, keys := sqltest.SQLite.New(t).Open(t), []Key{key(t, 1)}
+	var stores []*DB
+	for _, prefix := range []string{"", "acme", "globex"} {
+		stores = append(stores, open(t, Config{DB: pool, Keys: keys, Prefix: prefix}, secret))
+	}
+	for _, from := range stores {
+		sealed := from.Seal("vault", "row", []byte("hunter2"))
+		for _, to := range stores {
+			if got, err := unseal(t, to, "vault", "row", sealed); to == from {
+				require.Equal(t, "hunter2", string(got))
+			} else {
+				require.ErrorIs(t, err, ErrCorrupt, "from %s to %s", from.cfg.Prefix, to.cfg.Prefix)
+			}
+		}
+	}
 }
 
 func TestRekey(t *testing.T) {
