@@ -133,6 +133,7 @@ func TestPolicyFunc(t *testing.T) {
 
 	require.Equal(t, tools, present(t, p, returning(tools, nil)).ok(t).resource.Permit().Constraints)
 	present(t, p, returning(ztnp.Constraints{TTL: time.Millisecond}, nil)).denied(t, ztnp.ErrPolicyIncomplete)
+	present(t, p, returning(tools, (*ztnp.Error)(nil))).denied(t, ztnp.ErrUnavailable)
 	for err, want := range map[error]ztnp.Code{errDisk: ztnp.ErrUnavailable, fmt.Errorf("%w: %w", ztnp.ErrPolicyDenied, errDisk): ztnp.ErrPolicyDenied} {
 		s := present(t, p, returning(tools, err))
 		s.denied(t, want)

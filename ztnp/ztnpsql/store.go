@@ -57,9 +57,7 @@ type Store struct {
 	db *sqlstore.DB
 }
 
-var (
-	_ ztnp.Store = (*Store)(nil)
-)
+var _ ztnp.Store = (*Store)(nil)
 
 // NewStore creates or upgrades the tables, which several processes may do at
 // once. It switches an SQLite file to write-ahead logging.
