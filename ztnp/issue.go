@@ -84,7 +84,12 @@ func (i *Issuer) checkRequest(ctx context.Context, request string, req *assertio
 	if req.Audience != i.id || tok.Verify(key) != nil {
 		return nil, errorf(ErrPossessionInvalid, "the request is for another Issuer, or is not signed by the subject's key")
 	}
-	return rec, req.consume(ctx, i.store, ErrPossessionInvalid, "assertion request", req.Subject, i.limits.ClockSkew, i.now())
+	// Each request takes a place in the replay store, which all subjects share.
+	now := i.now()
+	if !i.assertRate.Allow(req.Subject, now).Allowed {
+		return nil, errorf(ErrRateLimited, "one subject may ask for %d assertions a minute", i.limits.Assertions)
+	}
+	return rec, req.consume(ctx, i.store, ErrPossessionInvalid, "assertion request", req.Subject, i.limits.ClockSkew, now)
 }
 
 func (i *Issuer) issue(ctx context.Context, subject string, rec *record, method BindMethod, c *Challenge) (string, error) {

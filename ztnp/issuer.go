@@ -61,6 +61,7 @@ type Issuer struct {
 	selfFramework string // empty if self-enrollment is off
 	selfRate      *ratelimit.Limiter[string]
 	applyRate     *ratelimit.Limiter[string]
+	assertRate    *ratelimit.Limiter[string]
 	store         Store
 	limits        Limits
 	now           func() time.Time
@@ -108,6 +109,7 @@ func NewIssuer(cfg IssuerConfig) (*Issuer, error) {
 	}
 	i.selfRate = ratelimit.New[string](i.limits.SelfEnrollments, time.Minute, maxRateKeys)
 	i.applyRate = ratelimit.New[string](i.limits.Applications, time.Minute, maxRateKeys)
+	i.assertRate = ratelimit.New[string](i.limits.Assertions, time.Minute, maxRateKeys)
 	return i, nil
 }
 

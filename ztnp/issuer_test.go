@@ -201,3 +201,20 @@ func TestStoredRecord(t *testing.T) {
 	_, err := w.Issuer.Issue(t.Context(), "newer", ztnp.BindNonceSig, ztnp.Challenge{})
 	require.ErrorContains(t, zt.Refused(t, err, ztnp.ErrUnavailable), "version 2")
 }
+
+func TestOneSubjectCannotFillTheIssuer(t *testing.T) {
+	w := zt.New(t, func(c *ztnp.IssuerConfig) { c.Limits.Assertions = 2 })
+	r := w.Requester()
+	asking := func() *ztnp.Prover {
+		key := zt.NewKey(t)
+		return w.ProverOf(key, ztnp.Credential{Assertion: w.Enroll(key), Source: w.Issuer, PerChallenge: true})
+	}
+	greedy := asking()
+	present(t, greedy, r).ok(t)
+	present(t, greedy, r).ok(t)
+	present(t, greedy, r).denied(t, ztnp.ErrUnavailable)
+	zt.Refused(t, w.Events(ztnp.EventAssertionRefused)[0].Err, ztnp.ErrRateLimited)
+	present(t, asking(), r).ok(t)
+	w.Advance(time.Minute)
+	present(t, greedy, r).ok(t)
+}

@@ -41,12 +41,15 @@ type Limits struct {
 	// Applications is the same for applications of any kind, granted or not. The
 	// default is 120, or SelfEnrollments if that is more.
 	Applications int
+	// Assertions is how many assertions one enrolled subject may ask one replica
+	// for in a minute. The default is 6,000.
+	Assertions int
 }
 
 const maxTokenSize = MaxMessageSize / 2
 
 func (l Limits) withDefaults() (Limits, error) {
-	if l.TokenSize < 0 || l.ClockSkew < 0 || l.ChallengeLifetime < 0 || l.CachedPermits < 0 || l.SelfEnrollments < 0 || l.Applications < 0 {
+	if l.TokenSize < 0 || l.ClockSkew < 0 || l.ChallengeLifetime < 0 || l.CachedPermits < 0 || l.SelfEnrollments < 0 || l.Applications < 0 || l.Assertions < 0 {
 		return l, errorf(ErrConfig, "a field of Limits is negative")
 	}
 	if l.TokenSize > maxTokenSize || l.ClockSkew > maxClockSkew {
@@ -59,6 +62,7 @@ func (l Limits) withDefaults() (Limits, error) {
 		CachedPermits:     cmp.Or(l.CachedPermits, 1<<14),
 		SelfEnrollments:   cmp.Or(l.SelfEnrollments, 10),
 		Applications:      cmp.Or(l.Applications, max(120, l.SelfEnrollments)),
+		Assertions:        cmp.Or(l.Assertions, 6000),
 	}, nil
 }
 
