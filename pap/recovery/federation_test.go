@@ -173,3 +173,18 @@ func TestFlood(t *testing.T) {
 		require.Equal(t, http.StatusOK, paptest.Post(t, n.Server, recovery.Prefix+"mandates", web.JSON, body).Status)
 	}).Run(t)
 }
+
+func TestFederationVerifiesItsCallersRevocation(t *testing.T) {
+	n, forged := newNode(t).start(t), revocationOf(mandateOf("principal", then), "new")
+	forged.NewPrincipal = did("thief")
+	require.ErrorIs(t, n.fed.Load().Revoke(t.Context(), forged), recovery.ErrMismatch)
+	require.False(t, revoked(n.set, "principal"))
+}
+
+func TestPeerCannotPlantAnotherPrincipal(t *testing.T) {
+	planted := must(mandateOf("stranger", then).MarshalJSON())
+	n := newNode(t).start(t, paptest.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(planted) })).URL)
+	require.NoError(t, n.fed.Load().Revoke(t.Context(), revocationOf(mandateOf("principal", then), "new")))
+	_, err := n.set.Mandate(t.Context(), did("stranger"))
+	require.ErrorIs(t, err, recovery.ErrNotFound)
+}
