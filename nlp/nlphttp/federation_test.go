@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"testing"
 	"time"
 
@@ -26,6 +27,24 @@ func selfSigned(t *testing.T, name string) (tls.Certificate, *x509.CertPool) {
 	require.NoError(t, err)
 	pool := x509.NewCertPool()
 	pool.AddCert(leaf)
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}, pool
+}
+
+// issueFor returns a certificate for one purpose, and the pool of its authority.
+func issueFor(t *testing.T, name string, usage x509.ExtKeyUsage) (tls.Certificate, *x509.CertPool) {
+	public, private, err := ed25519.GenerateKey(nil)
+	require.NoError(t, err)
+	until := time.Now().Add(time.Hour)
+	root := &x509.Certificate{Subject: pkix.Name{CommonName: "root"}, IsCA: true, BasicConstraintsValid: true, NotAfter: until}
+	der, err := x509.CreateCertificate(rand.Reader, root, root, public, private)
+	require.NoError(t, err)
+	root, err = x509.ParseCertificate(der)
+	require.NoError(t, err)
+	leaf := &x509.Certificate{DNSNames: []string{name}, ExtKeyUsage: []x509.ExtKeyUsage{usage}, NotAfter: until}
+	der, err = x509.CreateCertificate(rand.Reader, leaf, root, public, private)
+	require.NoError(t, err)
+	pool := x509.NewCertPool()
+	pool.AddCert(root)
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}, pool
 }
 
@@ -78,6 +97,16 @@ func TestFederationChecksTheClient(t *testing.T) {
 	_, err := newClient(t, nlphttp.TransportConfig{URL: "https://" + addr, TLSConfig: &tls.Config{RootCAs: caB.Pool, ServerName: "nl.b.example"}}).
 		Execute(t.Context(), wiretest.Exec("x"))
 	require.NoError(t, err, "agents share the port, and need no certificate")
+}
+
+func TestFederationNeedsACertificateForAClient(t *testing.T) {
+	ca := testcert.NewCA(t)
+	for usage, want := range map[x509.ExtKeyUsage]error{x509.ExtKeyUsageClientAuth: nil, x509.ExtKeyUsageServerAuth: nlp.ErrInvalidAgent} {
+		cert, pool := issueFor(t, "a.example", usage)
+		handler := newHandler(t, new(wiretest.Backend), nlphttp.HandlerConfig{Partners: map[string]*x509.CertPool{"a.example": pool}})
+		addr, _ := serve(t, handler, &tls.Config{Certificates: []tls.Certificate{ca.Issue(t, "nl.b.example")}})
+		require.ErrorIs(t, federate(t, addr, "a.example", cert, ca.Pool), want)
+	}
 }
 
 func TestFederationChecksTheServer(t *testing.T) {

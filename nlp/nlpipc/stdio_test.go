@@ -138,6 +138,23 @@ func TestOversizeMessageIsRefusedBeforeItEnds(t *testing.T) {
 	})
 }
 
+func TestNoticesStopWithAccess(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := new(wiretest.Backend)
+		from, to, done := stdio(t.Context(), config(t, b))
+		transport := nlpipc.NewTransport(from, to)
+		for _, revoked := range []bool{false, true} {
+			synctest.Wait()
+			b.Revoked.Store(revoked)
+			b.Publish(wiretest.Notice())
+			synctest.Wait()
+			require.Len(t, transport.Notices(), 1, "only the first arrives")
+		}
+		require.NoError(t, transport.Close())
+		require.NoError(t, <-done)
+	})
+}
+
 func TestPartialMessageTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log bytes.Buffer
