@@ -4,8 +4,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/agentproto/agentproto/internal/strictjson"
-	"github.com/agentproto/agentproto/internal/textfile"
 	"github.com/agentproto/agentproto/nlp"
 )
 
@@ -75,31 +73,6 @@ type Conditions struct {
 	AllowedIPRanges []netip.Prefix `json:"allowed_ip_ranges,omitzero"`
 	// MaxConcurrent bounds the actions that run at once. Zero: no bound.
 	MaxConcurrent int `json:"max_concurrent,omitzero"`
-}
-
-// ParseGrant reads a grant in the JSON of chapter 02 §8.2, as a person may have
-// saved it. A member that it does not know is an error, since a misspelt
-// condition would grant more than was meant. The error is [nlp.ErrMalformed].
-func ParseGrant(data []byte) (Grant, error) {
-	var doc struct {
-		Grant
-		Schema    string `json:"$schema"`
-		Revocable *bool  `json:"revocable"`
-	}
-	text, err := textfile.Decode(data)
-	if err == nil {
-		err = strictjson.UnmarshalKnown(text, &doc)
-	}
-	if err != nil {
-		return Grant{}, nlp.Errorf(nlp.ErrMalformed, "grant: %v", err)
-	}
-	if doc.Revocable != nil && !*doc.Revocable {
-		return Grant{}, nlp.Errorf(nlp.ErrMalformed, "grant: revocable must be true")
-	}
-	if err := doc.validate(); err != nil {
-		return Grant{}, err
-	}
-	return doc.Grant, nil
 }
 
 func (g *Grant) validate() error {

@@ -94,6 +94,23 @@ func TestReplicasMayAddTheSameSecretAtOnce(t *testing.T) {
 	require.NotErrorIs(t, err, nlp.ErrUnavailable)
 }
 
+func TestAGrantsTimesMayBeInAnyZone(t *testing.T) {
+	parse := func(until string) (provider.Grant, error) {
+		return provider.ParseGrant([]byte(`{"agent_uri": "` + botURI + `", "permissions": [{"action_types": ["exec"], "secrets": ["*"],
+			"conditions": {"allowed_contexts": {"valid_until": "soon"}, "valid_until": "` + until + `"}}]}`))
+	}
+	for _, until := range []string{"2030-01-01T00:00:00Z", "2030-01-01 00:00:00Z", "2030-01-01T05:30:00+05:30", "2029-12-31T17:00:00.000-0700"} {
+		g, err := parse(until)
+		require.NoError(t, err, until)
+		require.Equal(t, "2030-01-01T00:00:00.000Z", g.Permissions[0].Conditions.ValidUntil.String(), until)
+	}
+	for _, until := range []string{"2030-01-01", "2030-01-01T00:00:00", "01/02/2030", `2030-01-01T00:00:00Z",,"`} {
+		_, err := parse(until)
+		require.ErrorIs(t, err, nlp.ErrMalformed, until)
+		require.ErrorContains(t, err, "line 2", until)
+	}
+}
+
 func TestParseGrant(t *testing.T) {
 	for _, file := range asSaved(grantFile) {
 		g, err := provider.ParseGrant(file)
