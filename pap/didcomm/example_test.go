@@ -2,9 +2,11 @@ package didcomm_test
 
 import (
 	"context"
+	"crypto/ecdh"
 	"crypto/ed25519"
 	"fmt"
 	"net/http/httptest"
+	"time"
 
 	"github.com/agentproto/agentproto/pap"
 	"github.com/agentproto/agentproto/pap/didcomm"
@@ -32,6 +34,20 @@ func Example() {
 	tx := must(initiator.Run(context.Background(), client, pap.Request{Target: receiver.DID(), Action: "schema:SearchAction"}))
 	fmt.Println(string(tx.Result))
 	// Output: {"name":"found"}
+}
+
+// A single envelope, for a carrier other than HTTP.
+func ExampleUnpack() {
+	sender, recipient := must(pap.NewSessionKey()), must(pap.NewSessionKey())
+	envelope := &pap.Envelope{
+		ID: "e1", SessionID: "s1", Sender: sender.DID(), Recipient: recipient.DID(), Timestamp: time.Now(),
+		Payload: &pap.Message{Type: pap.TypeSessionClose, SessionID: "s1"},
+	}
+	data := must(didcomm.Authcrypt(envelope, must(sender.X25519())))
+
+	m := must(didcomm.Unpack(data, func(pap.DID) ecdh.KeyExchanger { return must(recipient.X25519()) }))
+	fmt.Println(m.Envelope.Payload.Type, m.Authcrypted, m.Envelope.Sender == sender.DID())
+	// Output: SessionClose true true
 }
 
 func must[T any](v T, err error) T {
