@@ -2,6 +2,8 @@ package pap_test
 
 import (
 	"bytes"
+	"crypto/ed25519"
+	"encoding/base64"
 	"encoding/json"
 	"strings"
 	"testing"
@@ -205,4 +207,19 @@ func TestMalformedJSONIsExplainedBriefly(t *testing.T) {
 		assert.NotContains(t, err.Error()[:min(len(err.Error()), 400)], "\n")
 		assert.Contains(t, pap.ErrorMessage(err).Text, want)
 	}
+}
+
+func TestCredentialMustBeItsMandatesIssuers(t *testing.T) {
+	vc, err := fx.Chain(t, t0)[0].Credential(fx.Principal)
+	require.NoError(t, err)
+	content, _, _ := strings.Cut(string(vc), `,"proof":`)
+	wrap := func(p fx.Party) error {
+		content := strings.Replace(content, `"issuer":"`+string(fx.Principal.DID), `"issuer":"`+string(p.DID), 1)
+		proof := base64.RawURLEncoding.EncodeToString(ed25519.Sign(p.PrivateKey, []byte(content+"}")))
+		_, err := verifier(t).VerifyCredentials(t.Context(), []byte(content+`,"proof":{"type":"Ed25519Signature2020",`+
+			`"proofPurpose":"assertionMethod","verificationMethod":"`+string(p.DID)+`#key-1","proofValue":"`+proof+`"}}`))
+		return err
+	}
+	require.NoError(t, wrap(fx.Principal))
+	fx.Broke(t, wrap(fx.Stranger), pap.ErrIssuer, "12.2")
 }

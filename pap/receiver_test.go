@@ -363,3 +363,31 @@ func TestBareTokens(t *testing.T) {
 	_, err = holder.Run(t.Context(), r, req)
 	require.NoError(t, err)
 }
+
+func TestBareIssuerIsCheckedAgainAtExecution(t *testing.T) {
+	revoked := &fx.Revoked{}
+	s := drive(t, fx.Receiver(t, func(c *pap.ReceiverConfig) {
+		c.Trust = pap.Trust{BareTokenIssuers: []pap.DID{fx.Booker.DID}, Revocations: revoked}
+	}), nil, 2)
+	s.must(offer(t, fx.Booker))
+	revoked.DID = fx.Booker.DID
+	require.ErrorIs(t, s.send(s.message(4)), pap.ErrRevoked)
+}
+
+func TestSignedPresentationPinsItsKey(t *testing.T) {
+	r, key := fx.Receiver(t), sessionKey(t)
+	e := &pap.Envelope{ID: "e", Sender: key.DID(), Recipient: fx.Airline.DID, Timestamp: t0, Payload: presentation(t, fx.Chain(t, time.Now()))}
+	require.NoError(t, e.Sign(key))
+	e.Payload.Object = fx.Flight
+	_, err := r.HandleEnvelope(t.Context(), e)
+	fx.Broke(t, err, pap.ErrSignature, "8.2.2")
+	e.Payload.Object = ""
+	accepted, err := r.HandleEnvelope(t.Context(), e)
+	require.NoError(t, err)
+
+	e.SessionID, e.Recipient, e.Sequence = accepted.SessionID, accepted.Sender, 1
+	e.Payload = &pap.Message{Type: pap.TypeSessionDIDExchange, InitiatorSessionDID: sessionKey(t).DID()}
+	require.NoError(t, e.Sign(key))
+	_, err = r.HandleEnvelope(t.Context(), e)
+	fx.Broke(t, err, pap.ErrEnvelope, "6.3.2")
+}

@@ -279,3 +279,26 @@ func TestFlood(t *testing.T) {
 		require.Equal(t, "one", names(client(t, market.ClientConfig{URL: url}).Search(t.Context(), reserve)))
 	})
 }
+
+func TestAnnouncementIsGoodAtOneRegistry(t *testing.T) {
+	member, hub, other := newNode(t, "member"), newNode(t, "hub"), newNode(t, "other")
+	hub.trust(member)
+	other.trust(member)
+	require.NoError(t, member.AddPeer(t.Context(), market.Peer{DID: other.Party.DID, Endpoint: hub.url}))
+	require.ErrorIs(t, member.Announce(t.Context(), ad(t, "one")), pap.ErrSignature)
+	require.Empty(t, hub.holds())
+}
+
+func TestIdentityProofCannotBeReplayed(t *testing.T) {
+	hub, founders := founded(t)
+	var answer atomic.Pointer[string]
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, *answer.Load()) }))
+	defer server.Close()
+	n := newNode(t, "new", func(c *market.FederationConfig) { c.URL = server.URL })
+	_, old := n.call(http.MethodGet, "/federation/identity?nonce="+strings.Repeat("A", 43), "")
+	require.Contains(t, old, `"proof"`)
+	answer.Store(&old)
+	p := n.peer(hub.now(), founders...)
+	p.Endpoint = server.URL
+	fx.Broke(t, hub.Admit(t.Context(), p), pap.ErrUntrusted, "10.7.1")
+}
