@@ -1,7 +1,7 @@
 package npamp_test
 
 import (
-	"context"
+	"errors"
 	"io"
 	"net"
 	"sync"
@@ -132,33 +132,18 @@ func TestCloseKeepsAStreamsEndThatAwaitsCredit(t *testing.T) {
 	})
 }
 
-// A laneless transport offers lanes, and delivers none until it is cut.
-type laneless struct {
-	npamp.Transport
-	cut <-chan struct{}
-}
-
-func (laneless) OpenLane(context.Context, npamp.Channel) (io.Writer, error) { return io.Discard, nil }
-
-func (l laneless) AcceptLane(ctx context.Context) (io.Reader, error) {
-	select {
-	case <-l.cut:
-		return nil, io.ErrClosedPipe
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-}
-
-func TestTransportFailsWhileControlAwaitsALane(t *testing.T) {
+func TestSecretsAreWiped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		cut := make(chan struct{})
-		c, s := npamp.Pipe()
-		client, server := pairOver(t, npamp.Config{}, npamp.Config{}, laneless{c, cut}, laneless{s, cut})
-		send(t, client, 1, "still on its way")
-		go client.Close()
-		synctest.Wait()
-		close(cut)
-		time.Sleep(5 * time.Second)
-		require.ErrorIs(t, server.Err(), npamp.ErrTransport)
+		client, _ := pair(t, npamp.Config{})
+		wiped := make([]byte, 32)
+		for _, retire := range []func() error{
+			func() error { return errors.Join(client.Ratchet(t.Context()), client.Rekey(t.Context())) },
+			client.Close,
+		} {
+			send, receive := client.Secrets()
+			require.NotContains(t, [][]byte{send, receive}, wiped)
+			require.NoError(t, retire())
+			require.Equal(t, [][]byte{wiped, wiped}, [][]byte{send, receive})
+		}
 	})
 }

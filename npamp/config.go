@@ -16,7 +16,8 @@ type Config struct {
 	Identity *Identity
 
 	// TrustedKeys are the keys that a peer may prove. Both sides of a handshake
-	// sign with the same kind of key, and only kinds pinned here are used.
+	// sign with the same kind of key, and only kinds pinned here are used. So at
+	// High, pin only ML-DSA-87 keys if authentication must be post-quantum.
 	TrustedKeys []KeyID
 	// VerifyPeer judges a peer that has proved its key; an error refuses it. If
 	// TrustedKeys is set too, the peer must pass both.
@@ -156,6 +157,8 @@ func (c *Config) fill() error {
 		return errorf(ErrConfig, "set Config.Identity, from GenerateIdentity, ParseIdentity or NewIdentity")
 	case len(c.TrustedKeys) == 0 && c.VerifyPeer == nil:
 		return errorf(ErrConfig, "set Config.TrustedKeys or Config.VerifyPeer, to say which peers are trusted")
+	case len(c.TrustedKeys) == 0 && c.TrustedKeys != nil:
+		return errorf(ErrConfig, "Config.TrustedKeys is empty: leave it nil for VerifyPeer to judge alone")
 	case slices.Contains(c.TrustedKeys, KeyID{}):
 		return errorf(ErrConfig, "Config.TrustedKeys holds the zero KeyID")
 	case max(c.Profile, c.MaxProfile) > Sovereign || c.MaxProfile != 0 && c.MaxProfile < c.Profile:

@@ -57,6 +57,7 @@ var codeNames = map[Code]string{
 	ErrClosed: "closed",
 }
 
+// Error returns the name of the code, as the registry has it.
 func (c Code) Error() string {
 	if name, ok := codeNames[c]; ok {
 		return "npamp: " + name
@@ -73,6 +74,7 @@ type Error struct {
 	Remote bool
 }
 
+// Error quotes any text that came from the peer.
 func (e *Error) Error() string {
 	s := e.Code.Error()
 	switch {

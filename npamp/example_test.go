@@ -7,6 +7,7 @@ import (
 	"log"
 	"net/http"
 	"os"
+	"slices"
 
 	"github.com/agentproto/agentproto/npamp"
 )
@@ -55,4 +56,33 @@ func ExampleAssociation_Listener() {
 	defer resp.Body.Close()
 	must(io.Copy(os.Stdout, resp.Body))
 	// Output: served /tools over N-PAMP
+}
+
+func ExampleAssociation_OpenStream() {
+	ctx := context.Background()
+	client, server := connect(ctx)
+	defer client.Close()
+
+	out := must(client.OpenStream(ctx))
+	fmt.Fprintln(out, "token by token")
+	out.Close()
+
+	in := must(server.AcceptStream(ctx))
+	defer in.Close()
+	must(io.Copy(os.Stdout, in))
+	// Output: token by token
+}
+
+func ExampleParseIdentity() {
+	id := must(npamp.GenerateIdentity())
+	secretFile := must(id.MarshalPEM()) // stays with this agent
+	var pinFile []byte                  // goes to its peers
+	for _, key := range id.KeyIDs() {
+		pinFile = fmt.Appendln(pinFile, key)
+	}
+
+	loaded := must(npamp.ParseIdentity(secretFile))
+	pins := must(npamp.ParseKeyIDs(pinFile))
+	fmt.Println(loaded, slices.Equal(loaded.KeyIDs(), pins))
+	// Output: [redacted] true
 }

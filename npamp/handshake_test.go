@@ -3,9 +3,11 @@ package npamp_test
 import (
 	"context"
 	"crypto"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -14,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	wire "github.com/agentproto/agentproto/internal/npampwire"
+	"github.com/agentproto/agentproto/internal/testcert"
 	"github.com/agentproto/agentproto/npamp"
 )
 
@@ -226,6 +229,19 @@ func TestBadFirstFrame(t *testing.T) {
 			require.ErrorIs(t, err, c.want)
 			require.Equal(t, c.want == npamp.ErrHandshakeTimeout, time.Since(start) > 0)
 		})
+	}
+}
+
+func TestTLSOlderThan13IsRefused(t *testing.T) {
+	serverTLS, clientTLS := testcert.Configs(t)
+	serverTLS.NextProtos, clientTLS.NextProtos, clientTLS.MaxVersion = []string{"n-pamp/2"}, []string{"n-pamp/2"}, tls.VersionTLS12
+	l := must(tls.Listen("tcp", "127.0.0.1:0", serverTLS))
+	defer l.Close()
+	client := tls.Client(must(net.Dial("tcp", l.Addr().String())), clientTLS)
+	o := handshake(t, npamp.Config{}, npamp.Config{}, client, must(l.Accept()))
+	for _, err := range []error{o.clientErr, o.serverErr} {
+		require.ErrorIs(t, err, npamp.ErrNegotiation)
+		require.ErrorContains(t, err, "older than TLS 1.3")
 	}
 }
 

@@ -2,6 +2,7 @@ package npamp_test
 
 import (
 	"bytes"
+	"context"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -122,4 +123,15 @@ func FuzzKeyFiles(f *testing.F) {
 			require.Equal(t, id, must(npamp.ParseKeyID(id.String())))
 		}
 	})
+}
+
+func TestNoPinsNeverMeansAnyPeer(t *testing.T) {
+	for _, file := range []string{"", "\ufeff\r\n", "# ed25519: revoked\n"} {
+		_, err := npamp.ParseKeyIDs([]byte(file))
+		require.ErrorIs(t, err, npamp.ErrMalformed)
+		require.ErrorContains(t, err, "holds no key")
+	}
+	notRevoked := func(context.Context, npamp.KeyID, npamp.Profile) error { return nil }
+	_, err := npamp.NewEndpoint(npamp.Config{Identity: clientID, TrustedKeys: serverID.KeyIDs()[:0], VerifyPeer: notRevoked})
+	require.ErrorIs(t, err, npamp.ErrConfig)
 }

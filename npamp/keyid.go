@@ -55,7 +55,8 @@ func ParseKeyID(s string) (KeyID, error) {
 }
 
 // ParseKeyIDs reads a file of pins, one on a line. Blank lines, and all that
-// follows a "#", are skipped.
+// follows a "#", are skipped. A file without a key is an error, since no pins
+// would leave Config.VerifyPeer as the only check.
 func ParseKeyIDs(file []byte) ([]KeyID, error) {
 	text, err := decodeFile(file)
 	if err != nil {
@@ -74,6 +75,9 @@ func ParseKeyIDs(file []byte) ([]KeyID, error) {
 			return nil, errorf(ErrMalformed, "line %d: %s", number, typed(err).Detail)
 		}
 		ids = append(ids, id)
+	}
+	if len(ids) == 0 {
+		return nil, errorf(ErrMalformed, "the file of pins holds no key")
 	}
 	return ids, nil
 }

@@ -18,6 +18,7 @@ const (
 
 var profileNames = []string{"Standard", "High", "Sovereign"}
 
+// String returns the name of p.
 func (p Profile) String() string { return nameOf(profileNames, "Profile", uint8(p)) }
 
 // MarshalText returns p.String().
@@ -41,6 +42,7 @@ var (
 	revisions     = []*wire.Revision{&wire.Draft00, &wire.Draft01, &wire.Draft02}
 )
 
+// String returns the name of r.
 func (r Revision) String() string { return nameOf(revisionNames, "Revision", uint8(r)) }
 
 // MarshalText returns r.String().

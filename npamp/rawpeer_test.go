@@ -31,6 +31,10 @@ type rawFrame struct {
 // rawPair connects a rawPeer to a server with cfg. The peer has the extension
 // unless cfg disables it.
 func rawPair(t *testing.T, cfg npamp.Config) (*rawPeer, *npamp.Association) {
+	return rawPairOver(t, cfg, func(s npamp.Transport) npamp.Transport { return s })
+}
+
+func rawPairOver(t *testing.T, cfg npamp.Config, wrap func(npamp.Transport) npamp.Transport) (*rawPeer, *npamp.Association) {
 	c, s := net.Pipe()
 	t.Cleanup(func() { c.Close() })
 	policy := shake.Config{
@@ -63,7 +67,7 @@ func rawPair(t *testing.T, cfg npamp.Config) (*rawPeer, *npamp.Association) {
 		}
 		t.Error(err)
 	}()
-	a, err := endpoint(t, cfg, serverID, must(npamp.NewIdentity(rawKey))).Server(t.Context(), s)
+	a, err := endpoint(t, cfg, serverID, must(npamp.NewIdentity(rawKey))).Server(t.Context(), wrap(s))
 	require.NoError(t, err)
 	<-done
 	abortAtEnd(t, a)

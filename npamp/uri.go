@@ -41,6 +41,7 @@ func ParseURI(s string) (URI, error) {
 // Address returns "host:port".
 func (u URI) Address() string { return net.JoinHostPort(u.Host, strconv.Itoa(int(u.Port))) }
 
+// String returns the text that [ParseURI] reads.
 func (u URI) String() string {
 	s := (&url.URL{Scheme: "npamp", Host: strings.TrimSuffix(u.Address(), ":0")}).String() + u.Path
 	if u.Query != "" {
