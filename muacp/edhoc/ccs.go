@@ -73,9 +73,9 @@ func (c *Credential) parseCCS() error {
 	if !ok {
 		return errorf(ErrConfig, "the credential holds no valid Ed25519, X25519 or P-256 key")
 	}
-	c.item, c.value = c.raw, append(header(labelKCCS), c.raw...)
+	c.item, c.value = c.raw, string(append(header(labelKCCS), c.raw...))
 	if k.ID != nil {
-		c.reference = kidReference(k.ID)
+		c.reference = string(kidReference(k.ID))
 	}
 	return c.setKey(key)
 }

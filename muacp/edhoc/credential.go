@@ -22,8 +22,8 @@ import (
 type Credential struct {
 	raw       []byte // the CCS, or the certificate's DER
 	item      []byte // CRED_x
-	reference []byte // ID_CRED_x that names it; nil for a CCS with no key ID
-	value     []byte // ID_CRED_x that holds it
+	reference string // ID_CRED_x that names it; empty for a CCS with no key ID
+	value     string // ID_CRED_x that holds it
 	hash      [sha256.Size]byte
 
 	suite  suite
@@ -85,9 +85,9 @@ func (c *Credential) parseCertificate() error {
 		}
 	}
 	c.item = muacpcose.AppendBytes(nil, c.raw)
-	c.value = append(header(labelX5Chain), c.item...)
-	c.reference = muacpcose.AppendInt(append(header(labelX5T), muacpcose.MajorArray|2), algSHA256At8)
-	c.reference = muacpcose.AppendBytes(c.reference, c.hash[:8])
+	c.value = string(append(header(labelX5Chain), c.item...))
+	x5t := muacpcose.AppendInt(append(header(labelX5T), muacpcose.MajorArray|2), algSHA256At8)
+	c.reference = string(muacpcose.AppendBytes(x5t, c.hash[:8]))
 	return c.setKey(key)
 }
 

@@ -72,10 +72,10 @@ func (id *Identity) check() error {
 
 // reference returns the ID_CRED_x to send.
 func (id *Identity) reference() []byte {
-	if id.ByValue || id.Credential.reference == nil {
-		return id.Credential.value
+	if id.ByValue || id.Credential.reference == "" {
+		return []byte(id.Credential.value)
 	}
-	return id.Credential.reference
+	return []byte(id.Credential.reference)
 }
 
 // agree returns the static secret shared with the peer's ephemeral key, or nil

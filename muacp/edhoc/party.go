@@ -115,10 +115,10 @@ func (p *Party) Peer(name string) *Credential {
 }
 
 func (c *Credential) references() []string {
-	if c.reference == nil {
-		return []string{string(c.value)}
+	if c.reference == "" {
+		return []string{c.value}
 	}
-	return []string{string(c.reference), string(c.value)}
+	return []string{c.reference, c.value}
 }
 
 // candidates returns the peers that an ID_CRED_x may mean.

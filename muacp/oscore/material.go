@@ -84,8 +84,9 @@ func idOf(key muacpcose.Key, iv muacpcose.Nonce) ID {
 	return sha256.Sum256(append(append([]byte("agentproto oscore context 1\x00"), key[:]...), iv[:]...))
 }
 
-// secretID tells master secrets apart, and is never stored.
-type secretID [16]byte
+// secretID tells master secrets apart. It is never stored, and a clash only
+// refuses a secret.
+type secretID [8]byte
 
 func (m Material) secretID() secretID {
 	sum := sha256.Sum256(append([]byte("agentproto oscore secret\x00"), m.MasterSecret...))
