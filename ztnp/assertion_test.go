@@ -216,3 +216,11 @@ func TestKeySourceFaultDenies(t *testing.T) {
 		require.NotContains(t, string(s.message(ztnp.MessageDeny).Body), "/var/secret")
 	}
 }
+
+func TestOriginHasNoUserName(t *testing.T) {
+	w := zt.New(t)
+	for _, target := range []string{"https://api.acme.com@evil.example", "https://evil.example@api.acme.com"} {
+		proof := ztnp.Proof{Assertion: assertionOf(w, claimsC2().with("scope.target", target))}
+		zt.Refused(t, errOf(w.Requester().VerifyAssertion(t.Context(), proof, challengeC2, ztnp.Peer{Origin: "https://api.acme.com"})), ztnp.ErrSubjectMismatch)
+	}
+}

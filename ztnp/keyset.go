@@ -57,12 +57,14 @@ func NewKeySet(id string, keys ...Key) (*KeySet, error) {
 	return s, nil
 }
 
+var errNoKeys = errors.New("it has no EdDSA, ES256 or ML-DSA signing key")
+
 func newKeySet(id string, keys []Key) (*KeySet, error) {
 	if !validID(id) {
 		return nil, errors.New("iss is missing, too long, or has control characters")
 	}
 	if len(keys) == 0 {
-		return nil, errors.New("it has no EdDSA, ES256 or ML-DSA signing key")
+		return nil, errNoKeys
 	}
 	s := &KeySet{id: id}
 	for _, k := range keys {
@@ -110,9 +112,11 @@ func parseKeySet(data []byte) (*KeySet, error) {
 		return nil, err
 	}
 	var keys []Key
+	var skipped error // the first
 	for i, d := range doc.Keys {
 		public, err := supportedJWK(&d.JWK)
 		if errors.Is(err, jose.ErrUnsupportedKey) {
+			skipped = cmp.Or(skipped, fmt.Errorf("key %d: %w", i+1, err))
 			continue
 		}
 		if err != nil {
@@ -129,6 +133,9 @@ func parseKeySet(data []byte) (*KeySet, error) {
 			*bound = time.Unix(*unix, 0).UTC()
 		}
 		keys = append(keys, k)
+	}
+	if len(keys) == 0 && skipped != nil {
+		return nil, fmt.Errorf("%w; %w", errNoKeys, skipped)
 	}
 	return newKeySet(doc.Issuer, keys)
 }

@@ -76,3 +76,8 @@ func TestRotationOverlaps(t *testing.T) {
 	_, published = w.Issuer.KeySet().Key(thumbprint(w.IssuerKey))
 	require.False(t, published)
 }
+
+func TestKeySetSaysWhyItsOnlyKeyWasSkipped(t *testing.T) {
+	_, err := ztnp.ParseKeySet([]byte(keySetOf(`{"kty":"okp","crv":"Ed25519"}`)))
+	require.ErrorContains(t, zt.Refused(t, err, ztnp.ErrMalformed), `key 1: unsupported key: kty "okp"`)
+}

@@ -2,6 +2,7 @@ package ztnp_test
 
 import (
 	"bytes"
+	"crypto/ed25519"
 	"log/slog"
 	"strings"
 	"testing"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/agentproto/agentproto/internal/jose"
 	"github.com/agentproto/agentproto/ztnp"
 	zt "github.com/agentproto/agentproto/ztnp/internal/ztnptest"
 )
@@ -232,4 +234,32 @@ func TestMessagesOutOfPlace(t *testing.T) {
 	}
 	err := ztnp.Message{Type: ztnp.MessageDeny, Body: []byte(`{"reasons":[{"code":"X\nY","message":"a\nb"}]}`)}.Err()
 	require.EqualError(t, err, `ztnp: denied by peer: "X\nY": "a\nb"`)
+}
+
+// With no channel binding, ctx is the same in every session, and only the nonce differs.
+func TestChallengeStaysInItsSession(t *testing.T) {
+	w := zt.New(t)
+	resource := ztnp.Config{Requester: w.Requester()}
+	asked, other := ztnp.InsecureNoChannel("test"), ztnp.InsecureNoChannel("test")
+	step := func(ch ztnp.Channel, m ztnp.Message) (ztnp.Message, error) {
+		return must(ztnp.NewResource(resource, ch)).Step(t.Context(), m)
+	}
+	caller := must(ztnp.NewCaller(ztnp.Config{Prover: w.Prover()}, asked))
+	proof := must(caller.Step(t.Context(), must(step(asked, must(caller.Step(t.Context(), ztnp.Message{}))))))
+	require.ErrorContains(t, zt.Refused(t, errOf(step(other, proof)), ztnp.ErrBindingFailed), "not issued on this connection")
+	require.Equal(t, ztnp.MessagePermit, must(step(asked, proof)).Type)
+}
+
+// Section 5.5 has the Issuer put the nonce in bind. The subject's signature does not overrule that.
+func TestNonceSigHeedsItsBind(t *testing.T) {
+	w, key := zt.New(t), zt.NewKey(t)
+	claims := claimsC2().with("cnf", object{"jwk": must(jose.NewPublicKey(key.Public())).JWK()}).with("bind.method", "nonce_sig").with("bind.nonce", challengeC2.Nonce)
+	sig := jose.Encode(ed25519.Sign(key, []byte(challengeC2.Nonce+"pa_01HVXYZ123ABC456DEF"+"agent:acme-corp/data-processor")))
+	check := func(claims object) error {
+		return errOf(w.Requester().VerifyAssertion(t.Context(), ztnp.Proof{Assertion: assertionOf(w, claims), BindingSig: sig}, challengeC2, ztnp.Peer{}))
+	}
+	require.NoError(t, check(claims))
+	for _, member := range []string{"bind.nonce", "bind.ctx", "bind.aud"} {
+		zt.Refused(t, check(claims.with(member, "another")), ztnp.ErrBindingFailed)
+	}
 }

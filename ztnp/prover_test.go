@@ -84,3 +84,16 @@ func TestProverChoosesByFramework(t *testing.T) {
 	anyFramework := w.Requester(func(c *ztnp.RequesterConfig) { c.Policy = &ztnp.Rules{} })
 	require.Equal(t, "iso", present(t, p, anyFramework).ok(t).resource.Permit().Subject)
 }
+
+type fixedSource string
+
+func (s fixedSource) Assert(context.Context, string) (string, error) { return string(s), nil }
+
+func TestRenewalKeepsItsSubject(t *testing.T) {
+	w, key := zt.New(t), zt.NewKey(t)
+	lapsed := w.Enroll(key)
+	w.Advance(24 * time.Hour)
+	s := present(t, w.ProverOf(key, ztnp.Credential{Assertion: lapsed, Source: fixedSource(w.Enroll(key))}), w.Requester())
+	s.denied(t, ztnp.ErrUnavailable)
+	require.ErrorContains(t, s.callerErr, "another assertion")
+}

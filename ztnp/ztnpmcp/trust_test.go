@@ -133,3 +133,40 @@ func TestSessionBelongsToItsSubject(t *testing.T) {
 	require.NoError(t, errOf(call(session, "whoami")))
 	require.Equal(t, http.StatusNoContent, end(owner))
 }
+
+// The answer is a request of its own, under the Permit that is live by then.
+func TestInputMeetsTheNewPermit(t *testing.T) {
+	over(t, []string{"TLS", "HTTP_stateless"}, func(t *testing.T, r *rig) {
+		addAskingTool(r, "asks")
+		narrowing := r.Requester(func(c *ztnp.RequesterConfig) {
+			c.Policy = ztnp.PolicyFunc(func(_ context.Context, _ *ztnp.VerifiedAssertion, now time.Time) (ztnp.Constraints, error) {
+				if now.Unix() == zt.Start {
+					return ztnp.Constraints{}, nil
+				}
+				return ztnp.Constraints{Tools: []string{"whoami"}}, nil
+			})
+		})
+		session := must(r.connect(r.guard(server{Prover: r.Prover()}), client{MCP: elicitingClient(r), Requester: narrowing}))
+		zt.Refused(t, errOf(call(session, "asks")), ztnp.ErrScopeViolation)
+		require.EqualValues(t, zt.Start+600, r.Now().Unix(), "the first request was to pass")
+		require.NoError(t, errOf(call(session, "whoami")))
+	})
+}
+
+// The Permit comes from another negotiation on the connection, which asked for no Peer.
+func TestServerEnforcesItsPeer(t *testing.T) {
+	r := newRig(t, "TLS")
+	requester := r.Requester()
+	transport, ch := r.stream(r.guard(server{Requester: requester, Peer: ztnp.Peer{Subject: "agent:admin"}}))
+	session := must(plainClient().Connect(t.Context(), transport, nil))
+	defer session.Close()
+	as := func(subject string) error {
+		caller, resource := must(ztnp.NewCaller(ztnp.Config{Prover: r.Prover(named(subject))}, ch)), must(ztnp.NewResource(ztnp.Config{Requester: requester}, ch))
+		for m := must(caller.Step(t.Context(), ztnp.Message{})); !caller.Done(); {
+			m = must(caller.Step(t.Context(), must(resource.Step(t.Context(), m))))
+		}
+		return errOf(session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami", Meta: mcp.Meta{"ztnp/permit": must(caller.Present("", "")).Permit}}))
+	}
+	zt.Refused(t, denial(t, as("agent:a")), ztnp.ErrSubjectMismatch)
+	require.NoError(t, as("agent:admin"))
+}
