@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -102,7 +103,7 @@ func loadIdentity(name string) (edhoc.Identity, error) {
 	if err != nil {
 		return edhoc.Identity{}, err
 	}
-	block, _ := pem.Decode(text)
+	block, _ := pem.Decode([]byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text))))
 	if block == nil || block.Type != "PRIVATE KEY" {
 		return edhoc.Identity{}, errors.New("no PEM private key; make one with keygen")
 	}

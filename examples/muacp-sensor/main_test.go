@@ -77,6 +77,22 @@ func TestGatewayAndSensor(t *testing.T) {
 	}
 }
 
+func TestKeyFileLineEnds(t *testing.T) {
+	t.Chdir(t.TempDir())
+	status, output := runHere(t, "keygen", "own")
+	require.Zero(t, status, output)
+	key, err := os.ReadFile("own.key")
+	require.NoError(t, err)
+	want, err := loadIdentity("own.key")
+	require.NoError(t, err)
+	for _, end := range []string{"\r\n", "\r"} {
+		require.NoError(t, os.WriteFile("saved.key", []byte(strings.ReplaceAll(string(key), "\n", end)), 0o600))
+		got, err := loadIdentity("saved.key")
+		require.NoError(t, err)
+		require.Equal(t, want.Credential.Bytes(), got.Credential.Bytes())
+	}
+}
+
 func TestUsage(t *testing.T) {
 	for args, want := range map[string]int{"": 2, "-h": 0, "sensor -h": 0, "other": 2, "keygen": 2, "gateway extra": 2} {
 		status, output := runHere(t, strings.Fields(args)...)

@@ -1,6 +1,7 @@
 // Package strictcbor is the module's one way to read and write CBOR: no
 // duplicate keys, valid UTF-8, exact-case names, definite lengths, no trailing
-// data, and bounded depth and element counts.
+// data, and bounded depth and element counts. Keys and UTF-8 are checked only in
+// what is decoded, not in a cbor.RawMessage or a field that is skipped.
 package strictcbor
 
 import (

@@ -2,9 +2,9 @@ package muacpcoap_test
 
 import (
 	"context"
+	"sync"
 	"testing"
 	"testing/synctest"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -78,14 +78,21 @@ func TestTrustThatEndsDuringAnExchange(t *testing.T) {
 	}
 }
 
-func TestTrustThatEndsBetweenBlocks(t *testing.T) {
+func TestTrustThatEndsWhileARequestQueues(t *testing.T) {
 	simulate(t, func(w *world) {
 		a, b, parties := w.agreeing()
-		ask(w, a, "b", muacp.AtLeastOnce, noise(3000))
-		b.Tap.SetFault(func([]byte) []time.Duration { return []time.Duration{time.Second} })
-		time.AfterFunc(1500*time.Millisecond, func() { assert.NoError(w, parties["a"].SetPeer("b", another(w))) })
-		require.Error(w, a.Tell(w.Context(), "b", muacp.AtMostOnce, muacp.Content{Payload: noise(5000)}))
-		require.EqualValues(w, 1, b.Handled.Load())
+		a = w.restart(a, muacpcoap.Config{EDHOC: parties["a"], Limits: muacpcoap.Limits{InFlight: 1}})
+		a.Locate(w, b)
+		ask(w, a, "b", muacp.AtLeastOnce, nil)
+		b.Tap.SetFault(testnet.Lose)
+		var wg sync.WaitGroup
+		for range 2 {
+			wg.Go(func() { assert.Error(w, a.Tell(w.Context(), "b", muacp.AtMostOnce, muacp.Content{Topic: "t"})) })
+		}
+		synctest.Wait()
+		parties["a"].RemovePeer("b")
+		wg.Wait()
+		require.EqualValues(w, 2, b.Handled.Load(), "the ASK, and the TELL that had left")
 	})
 }
 
