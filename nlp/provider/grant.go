@@ -68,8 +68,8 @@ type Conditions struct {
 	// environment, then the agent's registered session context. A key that is
 	// in neither is read from the action's context, which is the agent's word.
 	AllowedContexts map[string]string `json:"allowed_contexts,omitempty"`
-	// AllowedIPRanges is compared with the source address. A Unix socket or a
-	// pipe counts as 127.0.0.1.
+	// AllowedIPRanges is compared with the source address. A transport without
+	// one, such as a Unix socket or a pipe, counts as 127.0.0.1.
 	AllowedIPRanges []netip.Prefix `json:"allowed_ip_ranges,omitzero"`
 	// MaxConcurrent bounds the actions that run at once. Zero: no bound.
 	MaxConcurrent int `json:"max_concurrent,omitzero"`

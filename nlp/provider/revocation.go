@@ -24,9 +24,9 @@ const (
 
 // Revoke revokes a grant, one instance of an agent, or all its instances, for
 // good (chapter 07 §7). Sub-agents and delegations go with it, whatever
-// RevokeDelegations says. When it returns, none of them can start an action,
-// and those that were running here have been killed; other replicas follow
-// within about a second. To repeat it is no error.
+// RevokeDelegations says. When it returns, none of them is authorized again,
+// and their actions here have been killed; other replicas follow within about a
+// second. To repeat it is no error.
 //
 // An InstanceID of domain/instance bars a partner's agent. A partner that does
 // not confirm makes the Status "partial", and is told again until it does. A
