@@ -7,6 +7,7 @@ import (
 	"crypto/elliptic"
 	"encoding/hex"
 	"io"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -55,7 +56,7 @@ func TestWeakKeysAreRefused(t *testing.T) {
 	}
 
 	// With the identity as key, one signature fits every message.
-	forged := append(keys[0], make([]byte, 32)...)
+	forged := slices.Concat(keys[0], make([]byte, 32))
 	require.True(t, ed25519.Verify(keys[0], []byte("anything"), forged))
 	require.ErrorIs(t, pap.DID(spell(keys[0])).Verify([]byte("anything"), b64(forged)), pap.ErrDID)
 	c := resigned(t, fx.Planner, func(*pap.Mandate) {})

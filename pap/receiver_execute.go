@@ -140,7 +140,7 @@ func (s *served) coSign(ctx context.Context, receipt *Receipt) (*Message, error)
 // checkReceipt refuses to sign what did not happen. The draft has the receiver
 // check only the signature.
 func (s *served) checkReceipt(r *Receipt) error {
-	wrong := ""
+	var wrong string
 	switch {
 	case r.SessionID != s.id && !s.r.cfg.AllowForeignReceiptID:
 		wrong = "session_id"

@@ -192,8 +192,8 @@ func TestClientAgainstBadServers(t *testing.T) {
 		answer http.HandlerFunc
 		want   pap.Code
 	}{
-		"empty 500":   {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(500) }, pap.ErrTransport},
-		"busy":        {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }, pap.ErrBusy},
+		"empty 500":   {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) }, pap.ErrTransport},
+		"busy":        {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) }, pap.ErrBusy},
 		"echoes path": {func(w http.ResponseWriter, r *http.Request) { http.Error(w, r.URL.Path, http.StatusNotFound) }, pap.ErrTransport},
 		"redirect": {func(w http.ResponseWriter, r *http.Request) {
 			http.Redirect(w, r, "/moved", http.StatusTemporaryRedirect)

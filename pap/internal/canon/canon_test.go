@@ -17,7 +17,7 @@ func TestValue(t *testing.T) {
 		// It would round these, and a signature would then cover other numbers too.
 		`[18446744073709551617,0.10000000000000000001,1e400,1e-400]`: `[18446744073709551617,0.10000000000000000001,1e400,1e-400]`,
 
-		` { "b" : [ ] , "a" : { "z" : null , "Z" : true } } `: `{"a":{"Z":true,"z":null},"b":[]}`,
+		` { "b" : [ ] , "a" : { "z" : null , "Z" : true } } `: `{"a":{"Z":true,"z":null},"b":[]}`, //nolint:gocritic // the spaces are the case
 		`"\u003c\/\u00e9\u2028\u007f\u001F\u000a\"\\"`:        "\"</é\u2028\x7f\\u001f\\n\\\"\\\\\"",
 		`{"😂":1,"\ufb33":2}`:                                  "{\"\ufb33\":2,\"😂\":1}", // byte order, where JCS has UTF-16's
 		``:                                                    `null`,

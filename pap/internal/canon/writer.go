@@ -132,7 +132,8 @@ func (w *Writer) time(k string, t time.Time, suffix string) {
 			b = b[:len(b)-3]
 		}
 	}
-	w.buf = append(b, suffix...)
+	b = append(b, suffix...)
+	w.buf = b
 }
 
 // appendString escapes only the quote, the backslash and control characters.
