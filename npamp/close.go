@@ -18,10 +18,9 @@ const lingerTime = 2 * time.Second
 // of the close can still be received.
 //
 // Close returns nil if either side closed cleanly, and otherwise what ended the
-// association. For the side that closed first, nil means that the peer has every
-// message, and ErrCloseIncomplete that it may not. That takes a peer which is
-// known to answer (see State.Extended): with any other, nil means that everything
-// was written.
+// association. Nil confirms that the peer has every message only if the peer is
+// known to answer (see State.Extended) and had not closed too, which Err reports
+// as Remote. With a peer that may not answer, it means that all was written.
 func (a *Association) Close() error {
 	s := &a.sender
 	s.mu.Lock()
