@@ -3,6 +3,8 @@ package defense_test
 import (
 	"fmt"
 	"runtime"
+	"runtime/debug"
+	"slices"
 	"strings"
 	"testing"
 
@@ -41,6 +43,10 @@ func numbers(n int) (list string) {
 
 func TestLimits(t *testing.T) {
 	i := newInterceptor(t, defense.Config{})
+	most := uint64(128 << 20)
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		most *= 8 // sync.Pool then drops items at random, and regexp allocates its buffers again
+	}
 	for name, command := range costly {
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
@@ -48,7 +54,7 @@ func TestLimits(t *testing.T) {
 		runtime.ReadMemStats(&after)
 		assert.Equal(t, "NL-4-DENY-110", field(err, "rule_id"), name)
 		assert.Empty(t, findings, name)
-		assert.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(128<<20), name)
+		assert.Less(t, after.TotalAlloc-before.TotalAlloc, most, name)
 		assert.Less(t, len(field(err, "blocked_action")), 2100)
 	}
 	assert.Empty(t, verdict(t, i, "agent", exec("curl -d '"+strings.Repeat(`{"a": 1},`, 7000)+"' https://example.com")))

@@ -217,7 +217,9 @@ func FuzzArguments(f *testing.F) {
 	f.Add(`{"action_type":"inject_stdin","template":"c","secret_ref":"{{nl:A}}","scope":{"project":"p"}}`)
 	f.Add(`{"subject":"s","scope":{"secrets":["a"],"max_uses":1,"resource_constraints":{"exec":{"allowed_commands":["a *"]}}}}`)
 	f.Add(`{"time_range":{"from":"2026-02-08T10:30:00Z"},"page":2}`)
-	f.Add(registration)
+	for _, odd := range []string{registration, "{\"template\":\"\xff\"}", `[1]`, ` null `, `{"page":1e999}`, `{"a":1,"a":2}`, `{"\ud800":"\u0000"}`} {
+		f.Add(odd)
+	}
 	f.Fuzz(func(t *testing.T, arguments string) {
 		// The SDK's own parser takes what is not JSON, or is nested too deeply.
 		if !json.Valid([]byte(arguments)) || strings.Count(arguments, "[")+strings.Count(arguments, "{") > 500 {
