@@ -21,12 +21,14 @@ import (
 )
 
 type claims struct {
-	Issuer   string   `json:"iss"`
-	Subject  string   `json:"sub"`
-	Audience []string `json:"aud"`
-	IssuedAt int64    `json:"iat"`
-	Expires  int64    `json:"exp"`
-	ID       string   `json:"jti"`
+	Issuer   string             `json:"iss"`
+	Subject  string             `json:"sub"`
+	Audience []string           `json:"aud"`
+	IssuedAt int64              `json:"iat"`
+	Expires  int64              `json:"exp"`
+	ID       string             `json:"jti"`
+	From     int64              `json:"nbf,omitempty"`
+	Kind     gojose.ContentType `json:"-"` // the header's typ
 	NL       struct {
 		Type     string `json:"agent_type"`
 		Version  string `json:"agent_version"`
@@ -59,12 +61,12 @@ func trusting(t testing.TB, vendors ...vendor) func(*provider.Config) {
 
 func (v vendor) attest(w *world, changes ...func(*claims)) string {
 	now := w.now().Unix()
-	c := claims{Issuer: "example.com", Subject: botURI, Audience: []string{"nl-protocol"}, IssuedAt: now, Expires: now + 3600, ID: rand.Text()}
+	c := claims{Issuer: "example.com", Subject: botURI, Audience: []string{"nl-protocol"}, IssuedAt: now, Expires: now + 3600, ID: rand.Text(), Kind: "JWT"}
 	c.NL.Type, c.NL.Version, c.NL.Protocol = "coding_assistant", "1.0.0", "1.0"
 	for _, change := range changes {
 		change(&c)
 	}
-	signer, err := gojose.NewSigner(gojose.SigningKey{Algorithm: v.alg, Key: v.key}, new(gojose.SignerOptions).WithType("JWT").WithHeader("kid", v.kid))
+	signer, err := gojose.NewSigner(gojose.SigningKey{Algorithm: v.alg, Key: v.key}, new(gojose.SignerOptions).WithType(c.Kind).WithHeader("kid", v.kid))
 	require.NoError(w.t, err)
 	signed, err := signer.Sign([]byte(jsonOf(w.t, c)))
 	require.NoError(w.t, err)
@@ -98,6 +100,9 @@ func TestAttestation(t *testing.T) {
 		"type":       func(c *claims) { c.NL.Type = "human" },
 		"version":    func(c *claims) { c.NL.Version = "2.0.0" },
 		"too long":   func(c *claims) { c.Expires = c.IssuedAt + 24*3600 + 1 },
+		"not yet":    func(c *claims) { c.From = c.IssuedAt + 600 },
+		"protocol":   func(c *claims) { c.NL.Protocol = "2.0" },
+		"not a JWT":  func(c *claims) { c.Kind = "at+jwt" },
 		"the future": func(c *claims) { c.IssuedAt += 600 },
 	} {
 		require.ErrorIs(t, a.showing(ed.attest(w, change)), nlp.ErrAttestationInvalid, name)
@@ -178,6 +183,18 @@ func TestFetchedKeys(t *testing.T) {
 	require.NoError(t, a.showing(next.attest(w)))
 	w.advance(2 * time.Hour)
 	require.ErrorIs(t, a.showing(next.attest(w)), nlp.ErrAttestationInvalid)
+}
+
+func TestKeysAreNotFetchedThroughARedirect(t *testing.T) {
+	v := newVendor("v")
+	plain := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(keySet(t, v)) }))
+	defer plain.Close()
+	server := httptest.NewTLSServer(http.RedirectHandler(plain.URL, http.StatusFound))
+	defer server.Close()
+	w := newWorld(t, func(c *provider.Config) {
+		c.Issuers, c.HTTPClient = []provider.Issuer{{Domain: "example.com", URL: server.URL}}, server.Client()
+	})
+	require.ErrorIs(t, w.enroll(botURI, "*").showing(v.attest(w)), nlp.ErrAttestationInvalid)
 }
 
 func TestAVendorWithdrawsItsKeys(t *testing.T) {

@@ -117,6 +117,21 @@ func TestAForgedEntryIsNotChainedTo(t *testing.T) {
 	require.ErrorIs(t, w.admin.AddSecret(ctx, "X", []byte("value")), nlp.ErrAuditIntegrity)
 }
 
+// Chapter 05 §4.3.
+func TestAChangedEndIsNotChainedTo(t *testing.T) {
+	other := newWorld(t)
+	other.add("Y", "another log")
+	for want, last := range map[string]nlp.AuditEntry{"truncation": other.entries("")[0], "fork": other.entries("")[1]} {
+		store := newFaultyStore()
+		w := newWorld(t, withStore(store))
+		w.add("X", "this log")
+		store.onLast = func(e *nlp.AuditEntry) { *e = last }
+		err := w.admin.AddSecret(ctx, "Z", []byte("value"))
+		require.ErrorIs(t, err, nlp.ErrAuditIntegrity)
+		require.JSONEq(t, `"`+want+`"`, string(nlp.AsError(err).Fields["type"]))
+	}
+}
+
 func TestCheckpoints(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := newFaultyStore()

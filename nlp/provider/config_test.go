@@ -42,6 +42,7 @@ func TestConfigRefusals(t *testing.T) {
 		"TemplateDir":       {Exec: provider.ExecConfig{TemplateDir: filepath.Join(t.TempDir(), "absent")}},
 		"both parties":      partner("a.example", "a.example", signed(t, terms(), "a.example")),
 		"both parties' sig": partner("a.example", "a.example", bytes.Replace(both, []byte(`"L1"`), []byte(`"L0"`), 1)),
+		"have both":         partner("a.example", "a.example", signed(t, terms(), "b.example")),
 		"neither party":     partner("c.example", "a.example", both),
 		"our key":           partner("a.example", "b.example", both),
 		"the same domain":   partner("a.example", "a.example", both, both),

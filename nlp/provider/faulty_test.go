@@ -19,6 +19,7 @@ type faultyStore struct {
 	// before is called with the name of each method that is wrapped here.
 	before   atomic.Pointer[func(method string) error]
 	onAppend func(*nlp.AuditEntry) error
+	onLast   func(*nlp.AuditEntry)
 	onRead   func([]nlp.AuditEntry) []nlp.AuditEntry
 	onToken  func(*provider.DelegationRecord)
 }
@@ -91,6 +92,9 @@ func (s *faultyStore) Delegation(ctx context.Context, id string) (provider.Deleg
 
 func (s *faultyStore) AppendAudit(ctx context.Context, next func(*nlp.AuditEntry) (*nlp.AuditEntry, error)) error {
 	return s.Store.AppendAudit(ctx, func(last *nlp.AuditEntry) (*nlp.AuditEntry, error) {
+		if s.onLast != nil {
+			s.onLast(last)
+		}
 		e, err := next(last)
 		if err == nil && s.onAppend != nil {
 			err = s.onAppend(e)

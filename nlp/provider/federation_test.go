@@ -137,6 +137,9 @@ func TestFederationTerms(t *testing.T) {
 	a, _, _ := federate(t, func(a *provider.Agreement) { a.MinTrustLevel = "" })
 	a.enroll(botURI, "*").refused(use(theirs), nlp.ErrTrustLevel)
 
+	a, _, _ = federate(t, func(a *provider.Agreement) { a.From = a.Until.Add(-time.Minute) })
+	a.enroll(botURI, "*").refused(use(theirs), nlp.ErrAgreementExpired)
+
 	a, _, _ = federate(t, func(a *provider.Agreement) { a.DelegationDepth, a.TokenLifetime = 1, time.Minute })
 	bot, helper, brief := a.enroll(botURI, "*"), a.enroll(helperURI, "*"), scope(1, theirs)
 	bot.refused(handOver(helper, brief, use(theirs)), nlp.ErrFederationNotAllowed)
@@ -148,7 +151,7 @@ func TestFederationTerms(t *testing.T) {
 func TestAPartnersReplyIsNotTrusted(t *testing.T) {
 	a, _, l := federate(t)
 	bot := a.register(botURI)
-	bot.grant(a.permission(provider.Conditions{MaxUses: new(3)}, "*"))
+	bot.grant(a.permission(provider.Conditions{MaxUses: new(4)}, "*"))
 	l.cut(true)
 	bot.refused(use(theirs), nlp.ErrPartnerUnavailable) // and takes no use
 	l.cut(false)
@@ -168,6 +171,8 @@ func TestAPartnersReplyIsNotTrusted(t *testing.T) {
 	require.NotContains(t, jsonOf(t, e), tokenText)
 	require.Zero(t, e.RetryAfter())
 
+	edit(func(r *nlp.FederatedResponse) { r.Status = nlp.StatusDryRunOK })
+	bot.refused(use(theirs), nlp.ErrPartnerUnavailable)
 	edit(func(r *nlp.FederatedResponse) { r.FederationCorrelationID = "another" })
 	bot.refused(use(theirs), nlp.ErrPartnerUnavailable)
 	bot.refused(use(theirs), nlp.ErrLimitExceeded)

@@ -146,3 +146,17 @@ func TestNoticesEndWithTheCredential(t *testing.T) {
 		require.Nil(t, <-far)
 	})
 }
+
+// A provider can die between revoking a grant and revoking its tokens.
+func TestATokenEndsWithItsGrant(t *testing.T) {
+	w := newWorld(t)
+	a, b := w.register(botURI), w.register(helperURI)
+	grant := a.grant(w.permission(provider.Conditions{}, "*"))
+	token := a.delegate(request(b, scope(9, "TOKEN")))
+	require.NoError(t, w.store.RevokeGrant(ctx, grant))
+	for _, dry := range []bool{false, true} {
+		action := use("TOKEN")
+		action.DryRun = dry
+		require.ErrorIs(t, b.under(token, action), nlp.ErrDelegationRevoked)
+	}
+}
