@@ -132,7 +132,8 @@ func parseProof(s muacpcose.Sequence) (p proof, err error) {
 	} else {
 		var item cbor.RawMessage
 		rest, err := strictcbor.UnmarshalFirst(s, &item)
-		if _, uncompacted := kidOf(item); err != nil || item[0]&0xE0 != muacpcose.MajorMap || uncompacted {
+		// s[0], because the decoder strips a self-describing tag from item.
+		if _, uncompacted := kidOf(item); err != nil || s[0]&0xE0 != muacpcose.MajorMap || uncompacted {
 			return p, errorf(ErrMalformed, "ID_CRED is neither a compact key ID nor a map")
 		}
 		if !supported(item) {
