@@ -69,7 +69,7 @@ func TestAPayloadIsParsedOnceHoweverManyNamesAreAsked(t *testing.T) {
 	}
 	nested := map[string]map[string]int{"room": members}
 	for encoding, marshal := range map[Encoding]func(map[string]map[string]int) ([]byte, error){
-		JSON: func(v map[string]map[string]int) ([]byte, error) { return strictjson.Marshal(v) },
+		JSON: strictjson.Marshal[map[string]map[string]int],
 		CBOR: strictcbor.Marshal[map[string]map[string]int],
 	} {
 		payload, err := marshal(nested)
