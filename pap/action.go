@@ -35,7 +35,8 @@ type Action struct {
 // A Call is a verified request to act. It prints as a placeholder.
 type Call struct {
 	hidden
-	// Initiator is the initiator's session DID.
+	// Initiator is the initiator's session DID. On [BindingBare] nothing proves it
+	// until the receipt, so authorize by Chain or Issuer.
 	Initiator DID
 	// Issuer signed the token.
 	Issuer DID

@@ -101,8 +101,14 @@ func TestInitiatorChecksReplies(t *testing.T) {
 		fx.Broke(t, err, want, "8.2.2")
 	}
 
+	_, err := run(pap.BindingEnvelope, on(pap.TypeExecutionResult, func(e *pap.Envelope) {
+		e.Payload, e.Signature = &pap.Message{Type: pap.TypeError, Code: pap.ErrBusy, Text: "try again"}, nil
+	}))
+	fx.Broke(t, err, pap.ErrUnsigned, "8.2.1")
+	require.NotErrorIs(t, err, pap.ErrBusy, "a forger could have the action run twice")
+
 	var earlier *pap.Receipt
-	_, err := run(pap.BindingBare, on(pap.TypeReceiptCoSigned, func(e *pap.Envelope) { earlier = e.Payload.Receipt }))
+	_, err = run(pap.BindingBare, on(pap.TypeReceiptCoSigned, func(e *pap.Envelope) { earlier = e.Payload.Receipt }))
 	require.NoError(t, err)
 	for want, change := range map[pap.Code]func(*pap.Receipt){
 		pap.ErrReceipt:   func(r *pap.Receipt) { *r = *earlier },

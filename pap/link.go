@@ -157,7 +157,8 @@ func (l *link) authenticate(e *Envelope) error {
 	case refusal && (l.heard == 0 || l.heard == 1 && e.Signature == nil):
 		return nil
 	case refusal && e.Signature == nil:
-		return &Error{Code: ErrUnsigned, Rule: "8.2.1", Detail: "the refusal may not be the receiver's", Err: remoteError(e.Payload)}
+		// Text only: nobody may act on a code that anyone could have chosen.
+		return fail(ErrUnsigned, "8.2.1", "the refusal may not be the receiver's: %s", remoteError(e.Payload).Error())
 	case early && e.Signature == nil:
 		if err := checkRecipient(e, l.line.key.DID()); err != nil {
 			return err
