@@ -85,7 +85,7 @@ func TestSecretsDoNotPrint(t *testing.T) {
 	call, cfg := provider.SDKCall{Credential: nlp.NewCredential(tokenText)}, provider.Config{AuditKeys: []provider.AuditKey{{Key: nlp.NewCredential(tokenText)}}}
 	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%x"} {
 		out := fmt.Sprintf(strings.Repeat(verb, 6), secret, call, cfg, w.p, w.admin, w.store)
-		for _, form := range []string{tokenText, hex.EncodeToString([]byte(tokenText)), strings.Trim(fmt.Sprint([]byte(tokenText)), "[]")} {
+		for _, form := range []string{tokenText, hex.EncodeToString([]byte(tokenText)), strings.Trim(fmt.Sprintf("%d", []byte(tokenText)), "[]")} {
 			require.NotContains(t, out, form)
 		}
 	}

@@ -14,8 +14,8 @@ import (
 // A token that fails verification is an incident (chapter 07 §3.7). It scores
 // low, since honest agents present expired ones.
 const (
-	attackDelegation   detect.Attack = "TX-DELEGATION"
-	delegationSeverity               = 5
+	attackDelegation   = detect.Attack("TX-DELEGATION")
+	delegationSeverity = 5
 )
 
 func (p *Provider) openDetection() (err error) {

@@ -214,7 +214,7 @@ func TestBackends(t *testing.T) {
 	// None of these takes a use.
 	a.refused(use("kv://app/absent"), nlp.ErrSecretNotFound)
 	a.refused(use("kv://app/short"), nlp.ErrSanitizationFailure)
-	require.NotContains(t, a.refused(use("kv://app/down"), nlp.ErrBackendUnavailable).Error(), errDisk.Error())
+	require.NotContains(t, a.refusal(use("kv://app/down"), nlp.ErrBackendUnavailable).Error(), errDisk.Error())
 
 	a.gets(use("kv://app/key"), "from-the-backend")
 	require.JSONEq(t, `{"key":"[NL-REDACTED:kv://app/key]"}`, string(a.ok(sdk("leak", "kv://app/key")).Result.Data))
@@ -231,7 +231,7 @@ func TestBadReferences(t *testing.T) {
 	a.refused(use("@nobody.example/x"), nlp.ErrUnknownTrustDomain)
 
 	// A value in the place of a name goes neither back nor into the log.
-	require.NotContains(t, jsonOf(t, a.refused(use(tokenText), nlp.ErrSecretNotFound)), tokenText)
+	require.NotContains(t, jsonOf(t, a.refusal(use(tokenText), nlp.ErrSecretNotFound)), tokenText)
 	require.NotContains(t, jsonOf(t, w.entries("")), tokenText)
 }
 
@@ -240,7 +240,7 @@ func TestRunningLimitAndClose(t *testing.T) {
 	a := w.enroll(botURI, "*")
 	notices := a.Notices()
 	done := a.wait("TOKEN")
-	require.Equal(t, time.Second, a.refused(use("TOKEN"), nlp.ErrUnavailable).RetryAfter())
+	require.Equal(t, time.Second, a.refusal(use("TOKEN"), nlp.ErrUnavailable).RetryAfter())
 
 	require.NoError(t, w.p.Close())
 	require.Equal(t, "cancelled", meta(w.last("sdk_proxy"), "exit_reason"))
@@ -257,7 +257,7 @@ func TestAFailingStoreDenies(t *testing.T) {
 	a.ok(use("TOKEN"))
 	for _, method := range []string{"Agent", "Grants", "SecretVersions", "TakeLease", "Grant", "SecretValues"} {
 		store.at(method, func() error { return errDisk })
-		require.NotContains(t, a.refused(use("TOKEN"), nlp.ErrUnavailable).Error(), errDisk.Error(), method)
+		require.NotContains(t, a.refusal(use("TOKEN"), nlp.ErrUnavailable).Error(), errDisk.Error(), method)
 	}
 	store.before.Store(nil)
 	a.ok(use("TOKEN")) // the use was given back each time

@@ -167,7 +167,7 @@ func TestAPartnersReplyIsNotTrusted(t *testing.T) {
 	edit(func(r *nlp.FederatedResponse) {
 		r.Status, r.Error = nlp.StatusError, (&nlp.Error{Code: nlp.ErrTimeout, Detail: tokenText, Resolution: tokenText}).With("retry_after_seconds", 1)
 	})
-	e := bot.refused(use(theirs), nlp.ErrTimeout)
+	e := bot.refusal(use(theirs), nlp.ErrTimeout)
 	require.NotContains(t, jsonOf(t, e), tokenText)
 	require.Zero(t, e.RetryAfter())
 

@@ -7,7 +7,7 @@ import (
 	"github.com/agentproto/agentproto/nlp"
 )
 
-// AnyAction, in [Permission.ActionTypes], stands for every action type.
+// AnyAction stands for every action type in [Permission.ActionTypes].
 const AnyAction nlp.ActionType = "*"
 
 var actionTypes = []nlp.ActionType{

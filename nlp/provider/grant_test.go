@@ -60,7 +60,7 @@ func TestUses(t *testing.T) {
 	require.ErrorIs(t, errOf(a.Execute(ctx, sdk("fail", "TOKEN"))), nlp.ErrCommandFailed) // counts all the same
 	a.ok(use("TOKEN"))
 	require.Equal(t, second, w.last("sdk_proxy").ScopeID)
-	require.Zero(t, a.refused(use("TOKEN"), nlp.ErrLimitExceeded).RetryAfter())
+	require.Zero(t, a.refusal(use("TOKEN"), nlp.ErrLimitExceeded).RetryAfter())
 	a.refused(dry, nlp.ErrLimitExceeded)
 	require.ErrorIs(t, errOf(a.CheckAccess(ctx, nlp.AccessCheck{SecretName: "TOKEN"})), nlp.ErrLimitExceeded)
 }
@@ -144,7 +144,7 @@ func TestWhatAGrantCovers(t *testing.T) {
 	a.refused(nlp.Action{Type: nlp.ActionTemplate, TemplateContent: "{{nl:TOKEN}}"}, nlp.ErrCapabilityMissing)
 	a.refused(use("api/ABSENT"), nlp.ErrSecretNotFound)
 	// A secret that exists looks like one that does not.
-	require.Equal(t, strings.ReplaceAll(jsonOf(t, a.refused(use("PASSWORD"), nlp.ErrNoGrant)), "PASSWORD", "ABSENT"), jsonOf(t, a.refused(use("ABSENT"), nlp.ErrNoGrant)))
+	require.Equal(t, strings.ReplaceAll(jsonOf(t, a.refusal(use("PASSWORD"), nlp.ErrNoGrant)), "PASSWORD", "ABSENT"), jsonOf(t, a.refusal(use("ABSENT"), nlp.ErrNoGrant)))
 
 	list, err := a.Secrets(ctx, nlp.SecretQuery{})
 	require.NoError(t, err)
@@ -179,7 +179,7 @@ func TestShortReferences(t *testing.T) {
 		if c.want != "" {
 			a.gets(action, "value of "+c.want)
 		} else {
-			require.Contains(t, string(a.refused(action, nlp.ErrAmbiguousReference).Fields["matches"]), `"shop/dev/`)
+			require.Contains(t, string(a.refusal(action, nlp.ErrAmbiguousReference).Fields["matches"]), `"shop/dev/`)
 		}
 	}
 	a.refused(use("blog/dev/K"), nlp.ErrSecretNotFound)

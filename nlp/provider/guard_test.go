@@ -20,11 +20,11 @@ func TestDenyRules(t *testing.T) {
 	a := w.enroll(botURI, "*")
 	dry := func(action nlp.Action) nlp.Action { action.DryRun = true; return action }
 	for _, action := range []nlp.Action{dry(sh("printenv")), dry(handOver(a, scope(1, "TOKEN"), sh("printenv")))} {
-		e := a.refused(action, nlp.ErrActionBlocked)
+		e := a.refusal(action, nlp.ErrActionBlocked)
 		entry := w.last(string(action.Type))
 		require.Equal(t, []string{"blocked", string(e.Fields["rule_id"])}, []string{entry.Result, `"` + entry.RuleID + `"`})
 	}
-	require.NotContains(t, jsonOf(t, a.refused(dry(sh("printenv # "+tokenText)), nlp.ErrActionBlocked)), tokenText)
+	require.NotContains(t, jsonOf(t, a.refusal(dry(sh("printenv # "+tokenText)), nlp.ErrActionBlocked)), tokenText)
 	incidents, err := w.admin.Incidents(ctx, detect.Query{Subject: a.id})
 	require.NoError(t, err)
 	require.Len(t, incidents, 4, "three rules, and a value in the request")

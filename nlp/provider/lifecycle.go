@@ -102,7 +102,7 @@ func (p *Provider) advance(ctx context.Context, agent AgentRecord, now nlp.Time)
 	idle := now.Sub(id.LastActiveAt.Time)
 	var err error
 	switch limit := p.cfg.Limits.AgentIdle; {
-	case agent.barred() != nil:
+	case id.Lifecycle != nlp.LifecycleActive && id.Lifecycle != nlp.LifecycleProvisioned:
 		return agent, nil
 	case !now.Before(id.ExpiresAt.Time):
 		_, err = p.suspend(ctx, by, id.InstanceID, "aid_expired", false)

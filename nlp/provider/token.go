@@ -64,7 +64,7 @@ func (t *token) allows(a *nlp.Action, l *plan) error {
 		return nlp.Errorf(nlp.ErrDelegationSubset, "the delegation does not cover %s actions", a.Type).With("action_type", a.Type)
 	}
 	// A * would otherwise match "; anything else".
-	if allowed := t.Scope.ResourceConstraints[a.Type].AllowedCommands; allowed != nil && !(l.script.Simple() && matchesCommand(allowed, commandOf(a))) {
+	if allowed := t.Scope.ResourceConstraints[a.Type].AllowedCommands; allowed != nil && (!l.script.Simple() || !matchesCommand(allowed, commandOf(a))) {
 		return nlp.Errorf(nlp.ErrDelegationSubset, "the delegation allows only certain commands, each by itself: no pipe, list, redirection, substitution or arithmetic")
 	}
 	return nil

@@ -221,7 +221,13 @@ func (a *agent) gets(action nlp.Action, value string) {
 }
 
 // refused requires the code, and that no handler was called.
-func (a *agent) refused(action nlp.Action, code nlp.Code) *nlp.Error {
+func (a *agent) refused(action nlp.Action, code nlp.Code) {
+	a.w.t.Helper()
+	_ = a.refusal(action, code)
+}
+
+// refusal is refused, and returns the error.
+func (a *agent) refusal(action nlp.Action, code nlp.Code) *nlp.Error {
 	a.w.t.Helper()
 	before := a.w.calls.Load()
 	_, err := a.Execute(ctx, action)
