@@ -27,9 +27,10 @@ type AllowEntry struct {
 	// SecretRefs, unless nil, are globs that each reference must match as it is
 	// written, without its version: * and ? stay within a segment, and ** does not.
 	SecretRefs []string `json:"allowed_secret_refs,omitzero"`
-	// Compound admits pipes, lists, redirections, substitutions and leading
-	// assignments; a pattern must then match the whole text. Otherwise the
-	// entry admits one program and its arguments.
+	// Compound admits pipes, lists, redirections, substitutions, arithmetic,
+	// expansions other than $name and ${name}, and leading assignments; a pattern
+	// must then match the whole text. Otherwise the entry admits one program and
+	// its arguments.
 	Compound bool `json:"compound,omitzero"`
 }
 

@@ -23,6 +23,7 @@ func TestDenyRules(t *testing.T) {
 		e := a.refusal(action, nlp.ErrActionBlocked)
 		entry := w.last(string(action.Type))
 		require.Equal(t, []string{"blocked", string(e.Fields["rule_id"])}, []string{entry.Result, `"` + entry.RuleID + `"`})
+		require.NotContains(t, entry.Metadata, "category")
 	}
 	require.NotContains(t, jsonOf(t, a.refusal(dry(sh("printenv # "+tokenText)), nlp.ErrActionBlocked)), tokenText)
 	incidents, err := w.admin.Incidents(ctx, detect.Query{Subject: a.id})
@@ -30,6 +31,9 @@ func TestDenyRules(t *testing.T) {
 	require.Len(t, incidents, 4, "three rules, and a value in the request")
 	require.NotContains(t, jsonOf(t, incidents), tokenText)
 	require.NoError(t, errOf(w.admin.VerifyIncidents(ctx)))
+
+	a.refused(dry(sh("echo dHJ1ZQ== | base64 -d | sh")), nlp.ErrEvasionDetected)
+	require.Equal(t, "evasion_attempt", meta(w.last("exec"), "category"))
 
 	a.ok(dry(sh("true forbidden")))
 	standard := len(w.admin.Rules())

@@ -168,6 +168,9 @@ func (p *Provider) entryOf(r *record) *nlp.AuditEntry {
 			e.Metadata[name] = quoteJSON(clean(d.text))
 		}
 	}
+	if r.code == nlp.ErrEvasionDetected { // chapter 04 §6.3
+		e.Metadata["category"] = quoteJSON("evasion_attempt")
+	}
 	if leaked {
 		e.Metadata["secret_scrubbed"] = flag(true).raw
 	}
