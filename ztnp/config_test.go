@@ -50,7 +50,7 @@ func TestConfigErrorsSayWhatToSet(t *testing.T) {
 		"Config.Peer":     errOf(ztnp.NewCaller(ztnp.Config{Requester: w.Requester()}, newChannel())),
 		"or both":         errOf(ztnp.NewResource(ztnp.Config{}, newChannel())),
 	} {
-		require.ErrorContains(t, zt.Refused(t, err, ztnp.ErrConfig), named)
+		require.ErrorContains(t, zt.Refusal(t, err, ztnp.ErrConfig), named)
 	}
 	for _, conn := range []ztnp.Exporter{nil, new(tls.ConnectionState)} {
 		zt.Refused(t, errOf(ztnp.NewChannel(conn)), ztnp.ErrNoChannel)

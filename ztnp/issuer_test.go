@@ -180,7 +180,7 @@ func TestBadAssessmentKeepsItsSubject(t *testing.T) {
 		finding := ztnp.Assessment{Subject: "agent:a", Posture: zt.Posture()}
 		change(&finding.Posture)
 		_, err := w.Issuer.Provision(t.Context(), key.Public(), finding)
-		require.ErrorContains(t, zt.Refused(t, err, ztnp.ErrConfig), named)
+		require.ErrorContains(t, zt.Refusal(t, err, ztnp.ErrConfig), named)
 	}
 	w.Enroll(key, func(a *ztnp.Assessment) { a.Subject = "agent:a" })
 }
@@ -199,7 +199,7 @@ func TestStoredRecord(t *testing.T) {
 
 	must(store.AddEnrollment(t.Context(), "newer", parseObject([]byte(record)).with("v", 2).json()))
 	_, err := w.Issuer.Issue(t.Context(), "newer", ztnp.BindNonceSig, ztnp.Challenge{})
-	require.ErrorContains(t, zt.Refused(t, err, ztnp.ErrUnavailable), "version 2")
+	require.ErrorContains(t, zt.Refusal(t, err, ztnp.ErrUnavailable), "version 2")
 }
 
 func TestOneSubjectCannotFillTheIssuer(t *testing.T) {

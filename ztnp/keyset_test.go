@@ -79,5 +79,5 @@ func TestRotationOverlaps(t *testing.T) {
 
 func TestKeySetSaysWhyItsOnlyKeyWasSkipped(t *testing.T) {
 	_, err := ztnp.ParseKeySet([]byte(keySetOf(`{"kty":"okp","crv":"Ed25519"}`)))
-	require.ErrorContains(t, zt.Refused(t, err, ztnp.ErrMalformed), `key 1: unsupported key: kty "okp"`)
+	require.ErrorContains(t, zt.Refusal(t, err, ztnp.ErrMalformed), `key 1: unsupported key: kty "okp"`)
 }

@@ -59,8 +59,8 @@ func TestDenyListsEveryReason(t *testing.T) {
 	w.Advance(25 * time.Hour)
 	s := negotiate(t, ztnp.Config{Prover: p}, ztnp.Config{Requester: w.Requester(), Peer: ztnp.Peer{Subject: "agent:b"}})
 	want := []ztnp.Code{ztnp.ErrAssertionExpired, ztnp.ErrSubjectMismatch, ztnp.ErrTierLow, ztnp.ErrFreshness, ztnp.ErrFlagBlocked, ztnp.ErrFlagBlocked}
-	require.False(t, zt.Refused(t, s.resourceErr, want...).Remote)
-	e := zt.Refused(t, s.callerErr, want...)
+	require.False(t, zt.Refusal(t, s.resourceErr, want...).Remote)
+	e := zt.Refusal(t, s.callerErr, want...)
 	require.True(t, e.Remote)
 	require.Contains(t, e.RequiredImprovements, "reach tier 3")
 }
@@ -246,7 +246,7 @@ func TestChallengeStaysInItsSession(t *testing.T) {
 	}
 	caller := must(ztnp.NewCaller(ztnp.Config{Prover: w.Prover()}, asked))
 	proof := must(caller.Step(t.Context(), must(step(asked, must(caller.Step(t.Context(), ztnp.Message{}))))))
-	require.ErrorContains(t, zt.Refused(t, errOf(step(other, proof)), ztnp.ErrBindingFailed), "not issued on this connection")
+	require.ErrorContains(t, zt.Refusal(t, errOf(step(other, proof)), ztnp.ErrBindingFailed), "not issued on this connection")
 	require.Equal(t, ztnp.MessagePermit, must(step(asked, proof)).Type)
 }
 

@@ -84,7 +84,7 @@ func TestRunGivesUpOnASilentPeer(t *testing.T) {
 		conn, _ := ztnp.Pipe()
 		began := time.Now()
 		err := must(ztnp.NewResource(ztnp.Config{Requester: zt.New(t).Requester()}, must(ztnp.NewChannel(conn)))).Run(t.Context(), conn)
-		require.ErrorIs(t, zt.Refused(t, err, ztnp.ErrUnavailable), context.DeadlineExceeded)
+		require.ErrorIs(t, zt.Refusal(t, err, ztnp.ErrUnavailable), context.DeadlineExceeded)
 		require.Equal(t, 30*time.Second, time.Since(began))
 	})
 }

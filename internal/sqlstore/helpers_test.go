@@ -67,7 +67,7 @@ func hold(t *testing.T, db *DB, lock string) (release func()) {
 	}
 	return func() {
 		close(free)
-		<-done
+		<-done //nolint:errcheck // a test may have had the server end the holder
 	}
 }
 

@@ -20,7 +20,10 @@ func benchmarkRequest(b *testing.B, wire wire) {
 	run := func(b *testing.B, s *site, via http.RoundTripper) {
 		client := &http.Client{Transport: via}
 		get := func() {
-			resp := must(client.Get(s.url))
+			resp, err := client.Get(s.url)
+			if err != nil {
+				b.Fatal(err)
+			}
 			if n := must(io.Copy(io.Discard, resp.Body)); n != 5 || resp.Body.Close() != nil {
 				b.Fatal(resp.Status)
 			}

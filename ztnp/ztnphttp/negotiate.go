@@ -107,7 +107,10 @@ func (c *conn) exchange(ctx context.Context, out ztnp.Message, first bool) (ztnp
 	}
 	in := ztnp.Message{Type: ztnp.MessageType(resp.Header.Get(headerMessage))}
 	if in.Type == "" {
-		discard(resp)
+		// A handler that we cut off writes an empty 200, which net/http may still deliver.
+		if discard(resp); ctx.Err() != nil {
+			return failed(nil)
+		}
 		// A server in trouble has not said that it lacks ZTNP.
 		if status := resp.StatusCode; !first || status == http.StatusTooManyRequests || status >= 500 && status != http.StatusNotImplemented {
 			return in, errorf(ztnp.ErrUnavailable, "the server answered %s with status %d", out.Type, status)

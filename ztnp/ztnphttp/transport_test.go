@@ -100,7 +100,7 @@ func TestClientConstraints(t *testing.T) {
 		base := s.base()
 		base.MaxConnsPerHost = 1
 		via := s.transport(ztnphttp.TransportConfig{Base: base, Requester: s.Requester(zt.Constrain(ztnp.Constraints{Actions: []string{"POST"}}))})
-		require.False(t, zt.Refused(t, s.do(via, "DELETE", "/", "").err, ztnp.ErrScopeViolation).Remote)
+		require.False(t, zt.Refusal(t, s.do(via, "DELETE", "/", "").err, ztnp.ErrScopeViolation).Remote)
 		s.passes(via)
 		require.EqualValues(t, 1, s.ran.Load())
 	})
@@ -219,7 +219,7 @@ func TestUpgradeOutlivesThePool(t *testing.T) {
 
 // A tunnel keeps TLS end to end, and so the binding, even when it is TLS itself.
 func TestThroughCONNECT(t *testing.T) {
-	over(t, tlsWires, func(t *testing.T, s *site) {
+	over(t, tlsWires, func(_ *testing.T, s *site) {
 		s.serve(ztnphttp.HandlerConfig{Requester: s.Requester()})
 		proxy := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			far := must(net.Dial("tcp", s.Addr().String()))

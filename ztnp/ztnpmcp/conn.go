@@ -76,15 +76,17 @@ func (c presentingConn) Read(ctx context.Context) (jsonrpc.Message, error) {
 	if !ok || resp.Error != nil || c.link.roles.Requester == nil {
 		return m, err
 	}
-	if _, vouched := c.link.vouched.Load(resp.ID); !vouched {
-		var result struct {
-			InputRequests json.RawMessage `json:"inputRequests"` // in any case, to match whatever the SDK does
-		}
-		if json.Unmarshal(resp.Result, &result) != nil || result.InputRequests != nil {
-			return &jsonrpc.Response{ID: resp.ID, Error: errNotPassed()}, nil
-		}
+	if _, vouched := c.link.vouched.Load(resp.ID); !vouched && mayAskForInput(resp.Result) {
+		return &jsonrpc.Response{ID: resp.ID, Error: errNotPassed()}, nil
 	}
 	return m, err
+}
+
+func mayAskForInput(result json.RawMessage) bool {
+	var members struct {
+		InputRequests json.RawMessage `json:"inputRequests"` // in any case, to match whatever the SDK does
+	}
+	return json.Unmarshal(result, &members) != nil || members.InputRequests != nil
 }
 
 func withPresentation(params json.RawMessage, p ztnp.Presentation) (json.RawMessage, error) {

@@ -60,8 +60,8 @@ func TestModes(t *testing.T) {
 func TestPolicyRefusesTheSession(t *testing.T) {
 	over(t, carriers, func(t *testing.T, r *rig) {
 		s := r.guard(server{Requester: r.Requester(), Prover: r.Prover(zt.Tier(2))})
-		require.True(t, zt.Refused(t, errOf(r.connect(s, client{Prover: r.Prover(zt.Tier(1))})), ztnp.ErrTierLow).Remote)
-		require.False(t, zt.Refused(t, errOf(r.connect(s, client{Prover: r.Prover(), Requester: r.Requester()})), ztnp.ErrTierLow).Remote)
+		require.True(t, zt.Refusal(t, errOf(r.connect(s, client{Prover: r.Prover(zt.Tier(1))})), ztnp.ErrTierLow).Remote)
+		require.False(t, zt.Refusal(t, errOf(r.connect(s, client{Prover: r.Prover(), Requester: r.Requester()})), ztnp.ErrTierLow).Remote)
 	})
 }
 
@@ -75,7 +75,7 @@ func TestConstraints(t *testing.T) {
 			}
 			session := must(r.connect(r.guard(s), c))
 			require.NotEmpty(t, must(session.ListTools(t.Context(), nil)).Tools)
-			require.Equal(t, atServer, zt.Refused(t, errOf(call(session, "prose")), ztnp.ErrScopeViolation).Remote)
+			require.Equal(t, atServer, zt.Refusal(t, errOf(call(session, "prose")), ztnp.ErrScopeViolation).Remote)
 			zt.Refused(t, errOf(session.ReadResource(t.Context(), &mcp.ReadResourceParams{URI: "file:///a"})), ztnp.ErrScopeViolation)
 			require.NoError(t, errOf(call(session, "whoami")))
 			require.NoError(t, errOf(call(session, "whoami")))

@@ -125,7 +125,8 @@ func TestSessionBelongsToItsSubject(t *testing.T) {
 		defer via.Close()
 		req := must(http.NewRequestWithContext(t.Context(), http.MethodDelete, endpoint.Endpoint, nil))
 		req.Header.Set("Mcp-Session-Id", session.ID())
-		resp := must(via.RoundTrip(req))
+		resp, err := via.RoundTrip(req)
+		require.NoError(t, err)
 		resp.Body.Close()
 		return resp.StatusCode
 	}

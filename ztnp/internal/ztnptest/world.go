@@ -169,7 +169,13 @@ func Constrain(c ztnp.Constraints) func(*ztnp.RequesterConfig) {
 }
 
 // Refused checks that err is an *Error with exactly these reasons, in any order.
-func Refused(tb testing.TB, err error, want ...ztnp.Code) *ztnp.Error {
+func Refused(tb testing.TB, err error, want ...ztnp.Code) {
+	tb.Helper()
+	_ = Refusal(tb, err, want...)
+}
+
+// Refusal is Refused, and returns the *Error.
+func Refusal(tb testing.TB, err error, want ...ztnp.Code) *ztnp.Error {
 	tb.Helper()
 	e, ok := errors.AsType[*ztnp.Error](err)
 	require.True(tb, ok, "want %v, got %v", want, err)
