@@ -146,7 +146,8 @@ func TestNothingNamedIsFetched(t *testing.T) {
 	verify := s.verifier()
 	require.NoError(t, verify(good))
 	header := jose.Encode([]byte(`{"alg":"EdDSA","typ":"posture-assertion+jwt","kid":"` + bait.url + `","jku":"` + bait.url + `","x5u":"` + bait.url + `"}`))
-	zt.Refused(t, verify(header+good[strings.Index(good, "."):]), ztnp.ErrInvalidSignature)
+	_, rest, _ := strings.Cut(good, ".")
+	zt.Refused(t, verify(header+"."+rest), ztnp.ErrInvalidSignature)
 	zt.Refused(t, verify(unbound(zt.New(t, func(c *ztnp.IssuerConfig) { c.ID = bait.url }))), ztnp.ErrIssuerUnknown)
 	require.Zero(t, bait.accepted.Load())
 }
