@@ -10,7 +10,7 @@ import (
 // Placeholder is what is printed in a secret's place.
 const Placeholder = "[redacted]"
 
-// Value, embedded in a struct, makes it print as Placeholder under every fmt
+// Value makes a struct that embeds it print as Placeholder under every fmt
 // verb, slog and JSON.
 //
 // fmt calls no method on a value that it reaches through an unexported field,

@@ -19,9 +19,9 @@ func TestUnmarshalIsExact(t *testing.T) {
 	require.NoError(t, Unmarshal([]byte(`{"Name":"x","n":9007199254740993}`), &d))
 	require.Equal(t, doc{N: 9007199254740993}, d)
 
-	err := UnmarshalKnown([]byte(`{"nmae":"x"}`), &d)
+	err := UnmarshalKnown([]byte(`{"title":"x"}`), &d)
 	require.ErrorIs(t, err, ErrUnknownName)
-	require.ErrorContains(t, err, "nmae")
+	require.ErrorContains(t, err, "title")
 }
 
 func TestCheck(t *testing.T) {
