@@ -104,7 +104,8 @@ func skipDeterministic(data []byte) (rest []byte, ok bool) {
 	case majorBytes, majorText:
 		return rest[arg:], true
 	case majorTag:
-		return skipDeterministic(rest)
+		after, ok := skipDeterministic(rest)
+		return after, ok && fitsTag(arg, rest[:len(rest)-len(after)])
 	case majorArray:
 		for ok = true; ok && arg > 0; arg-- {
 			rest, ok = skipDeterministic(rest)
@@ -114,6 +115,22 @@ func skipDeterministic(data []byte) (rest []byte, ok bool) {
 		return skipPairs(rest, arg)
 	}
 	return rest, true
+}
+
+// fitsTag reports whether item is what a tag of RFC 8949, sections 3.4.1 to
+// 3.4.3, must hold. The library checks some of this, and only when it decodes.
+func fitsTag(tag uint64, item []byte) bool {
+	major := item[0] >> 5
+	switch tag {
+	case 0:
+		return major == majorText
+	case 1: // an integer or a float
+		return major < majorBytes || major == majorSimple && len(item) > 2
+	case 2, 3: // a bignum, with no shorter form
+		var magnitude []byte
+		return major == majorBytes && Unmarshal(item, &magnitude) == nil && len(magnitude) > 8 && magnitude[0] != 0
+	}
+	return true
 }
 
 func skipPairs(data []byte, n uint64) (rest []byte, ok bool) {
