@@ -195,6 +195,10 @@ func (r *replica) act(ctx context.Context, id, secret string) (bool, error) {
 	if err == nil {
 		err = reply.Err()
 	}
+	// A claim whose reply could not be stored stands, and bars a second run.
+	if e, ok := errors.AsType[*nlp.Error](err); ok && string(e.Fields["reason"]) == `"in_progress"` {
+		return false, nil
+	}
 	if err != nil {
 		return false, err
 	}
