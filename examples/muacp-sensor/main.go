@@ -15,6 +15,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"syscall"
 )
 
 const usage = `usage: muacp-sensor COMMAND [flags]
@@ -35,7 +36,7 @@ var commands = map[string]struct {
 }{"keygen": {keygen, 1}, "sensor": {sensor, 0}, "gateway": {gateway, 0}}
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	status := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
 	stop()
 	os.Exit(status)
