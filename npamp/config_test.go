@@ -57,7 +57,10 @@ func TestURI(t *testing.T) {
 		require.Equal(t, want, must(npamp.ParseURI(text)))
 		require.Equal(t, text, want.String())
 	}
-	for _, bad := range []string{"", "https://a", "npamp:a", "npamp://", "npamp://:1", "npamp://u@a", "npamp://a#f", "npamp://a:0", "npamp://a:65536", "npamp://a/é", "npamp://a?b c"} {
+	for _, bad := range []string{
+		"", "https://a", "npamp:a", "npamp://", "npamp://:1", "npamp://u@a", "npamp://a#f", "npamp://a:0", "npamp://a:65536", "npamp://a/é", "npamp://a?b c",
+		"npamp://::1", "npamp://::1:7400", "npamp://C::1]:740", "npamp://a]", "npamp://a:1:2", "npamp://[a]", "npamp://[127.0.0.1]",
+	} {
 		_, err := npamp.ParseURI(bad)
 		require.ErrorIs(t, err, npamp.ErrMalformed, bad)
 	}

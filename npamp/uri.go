@@ -24,6 +24,8 @@ func ParseURI(s string) (URI, error) {
 		return URI{}, errorf(ErrMalformed, "a URI is npamp://host[:port][/path][?query]")
 	case u.User != nil || strings.Contains(s, "#"):
 		return URI{}, errorf(ErrMalformed, "an npamp URI has no user information and no fragment")
+	case u.Host[0] != '[' && strings.ContainsAny(u.Hostname(), ":]"): // net/url refuses this only for HTTP
+		return URI{}, errorf(ErrMalformed, "an IPv6 address goes in brackets, and no other host has a colon or a bracket")
 	case strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' }):
 		return URI{}, errorf(ErrMalformed, "spaces and characters outside ASCII must be percent-encoded in a URI")
 	}

@@ -15,6 +15,7 @@ import (
 	"net/netip"
 	"net/url"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/agentproto/agentproto/internal/addrfilter"
@@ -33,6 +34,9 @@ func Endpoint(field, raw, secure string, insecureLoopback bool) (*url.URL, error
 	u, err := url.Parse(raw)
 	if err != nil || u.Hostname() == "" || u.User != nil || u.Fragment != "" {
 		return nil, fault.Config("set %s to a %s URL with a host, and no user or fragment", field, secure)
+	}
+	if u.Host[0] != '[' && strings.Contains(u.Hostname(), ":") { // net/url refuses this only for HTTP
+		return nil, fault.Config("the IPv6 address in %s goes in brackets", field)
 	}
 	plain := u.Scheme+"s" == secure && insecureLoopback && addrfilter.IsLoopbackHost(u.Host)
 	if u.Scheme != secure && !plain {

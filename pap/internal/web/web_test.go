@@ -32,6 +32,13 @@ func TestEndpoint(t *testing.T) {
 	}
 }
 
+func TestEndpointNeedsBracketsAroundIPv6(t *testing.T) {
+	for raw, want := range map[string]error{"wss://[::1]:443": nil, "wss://::1:443": pap.ErrConfig, "ws://::1": pap.ErrConfig} {
+		_, err := web.Endpoint("URL", raw, "wss", true)
+		require.ErrorIs(t, err, want, raw)
+	}
+}
+
 func serve(t *testing.T, cfg web.GateConfig) *httptest.Server {
 	cfg.Defaults = web.Limits{RequestsPerMinute: 100, Concurrent: 10, ConcurrentPerClient: 10, Timeout: time.Minute}
 	gate, err := web.NewGate(cfg)
